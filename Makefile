@@ -1,0 +1,41 @@
+RANKS ?= 8
+ARGS ?=
+PYTHON := .venv/bin/python
+
+# Open MPI refuses root, and more ranks than cores, unless it is told otherwise.
+export OMPI_ALLOW_RUN_AS_ROOT = 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
+export OMPI_MCA_rmaps_base_oversubscribe = 1
+export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
+
+.PHONY: run test setup lint bench slurm-start slurm-stop test-slurm
+
+run: setup
+	mpiexec -n $(RANKS) $(PYTHON) -m mfpetsc run $(ARGS)
+
+test: setup
+	$(PYTHON) -m pytest $(ARGS)
+
+setup: .venv/ready
+
+.venv/ready: pyproject.toml scripts/setup.sh
+	@bash scripts/setup.sh
+	@touch $@
+
+lint: setup
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	$(PYTHON) -m mypy
+
+bench: setup
+	$(PYTHON) benchmarks/speed.py $(ARGS)
+
+slurm-start:
+	bash scripts/slurm.sh start
+
+slurm-stop:
+	bash scripts/slurm.sh stop
+
+test-slurm: setup slurm-start
+	SLURM_CONF="$$(bash scripts/slurm.sh conf)" $(PYTHON) -m pytest tests/test_jobs.py $(ARGS); \
+	status=$$?; bash scripts/slurm.sh stop; exit $$status

@@ -1,0 +1,39 @@
+"""Conventions for arrays on a grid.
+
+Space axes are numbered x = 0, y = 1, z = 2. Arrays are shaped (..., z, y, x), so space axis `a`
+is NumPy axis `-1 - a`, whatever stands in front.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Box = tuple[slice, ...]
+"""A block of the grid, as one slice per array axis."""
+
+AXES = ("x", "y", "z")
+
+
+def along(axis: int, index: Any) -> tuple[Any, ...]:
+    """The index that applies `index` to one space axis."""
+    return (..., index) + (slice(None),) * axis
+
+
+def spread(line: Array, axis: int) -> Array:
+    """Shape values along one space axis so that they broadcast over the others."""
+    return line.reshape((-1,) + (1,) * axis)
+
+
+def interpolate(lines: Sequence[Array], values: Array, points: Sequence[Any]) -> Array:
+    """Interpolate multilinearly; `lines` and `points` follow the leading axes of `values`.
+
+    Points outside take the value at the nearest end.
+    """
+    from scipy.interpolate import RegularGridInterpolator
+
+    inside = np.broadcast_arrays(*(np.clip(p, g[0], g[-1]) for p, g in zip(points, lines, strict=True)))
+    found = RegularGridInterpolator(lines, values)(np.stack([p.ravel() for p in inside], axis=-1))
+    return found.reshape(inside[0].shape + values.shape[len(lines) :])

@@ -1,0 +1,1 @@
+"""Ties a problem, a scheme and an optimiser into a run."""

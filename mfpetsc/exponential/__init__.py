@@ -1,0 +1,1 @@
+"""Actions of exp and φ₁: the only code that touches SLEPc."""

@@ -1,0 +1,1 @@
+"""Figures, drawn from stored results. Needs neither PETSc, MPI nor a screen."""

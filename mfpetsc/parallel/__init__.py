@@ -1,0 +1,1 @@
+"""Communicators, collective errors, threads, memory and the start of PETSc."""

@@ -1,0 +1,78 @@
+"""Problem files and the built-in cases."""
+
+import os
+import re
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError, shorten, suggest
+from . import limits
+from .definition import Problem, define
+from .text import decode, plain, read_bytes
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
+
+
+def cases() -> dict[str, Path]:
+    """The built-in cases by name. They lie inside an installed package, and beside a checked-out one."""
+    package = Path(__file__).parents[1]
+    folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def load(source: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Problem:
+    """Load a built-in case by its name, or a TOML file. `overrides` sets dotted keys anew."""
+    origin = os.fspath(source)
+    path = Path(origin)
+    if not os.path.isfile(path) and origin in cases():
+        path = cases()[origin]
+    elif not os.path.exists(path):
+        raise InputError(f"'{shorten(origin)}' is neither a file nor a case. {suggest(origin, cases())}")
+    content = read_bytes(path, limits.PROBLEM_BYTES)
+    try:
+        tables = _parse(decode(content))
+    except InputError as error:
+        raise InputError(f"{origin}: {error}") from None
+    return define(tables, overrides or {}, path.stem, origin, path.absolute().parent)
+
+
+def _loads(text: str) -> dict[str, Any]:
+    """Parse TOML. Only if that fails, take typeset quotes and dashes for plain ones."""
+    if re.search(r"(?m)^[^=#\n]{2000}", text) and re.search(r"(?m)^[ \t\[]*(?:[^=#\n.,]*\.){100}", text):
+        raise ValueError("a key has too many parts")  # The parser's memory is quadratic in them.
+    try:
+        return tomllib.loads(text)
+    except ValueError:
+        return tomllib.loads(plain(text))
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        return _loads(text)
+    except RecursionError:
+        raise InputError("not valid TOML: brackets nest too deeply") from None
+    except ValueError as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
+        if re.search(r"=\s*-?\d+,\d", line):
+            remedy = "Write decimals with a point"
+        elif "\\" in line:
+            remedy = "Write paths with forward slashes"
+        else:
+            remedy = "Expressions and words need quotes, numbers a digit on each side of the point"
+        where = f" in '{shorten(line)}'. {remedy}" if line else ""
+        raise InputError(f"not valid TOML: {shorten(str(error))}{where}") from None
+
+
+def parse_value(text: str) -> Any:
+    """The VALUE of `--set KEY=VALUE`: TOML, or else a bare string."""
+    try:
+        found = _loads(f"value = {text}")
+    except (ValueError, RecursionError):
+        return text
+    return found["value"] if len(found) == 1 else text

@@ -1,0 +1,16 @@
+"""Limits on input, well above real use, so that a refusal takes seconds and little memory."""
+
+PROBLEM_BYTES = 1 << 20
+DATA_BYTES = 256 << 20
+TABLE_BYTES = 32 << 20
+IMAGE_PIXELS = 50_000_000
+EXPRESSION_LENGTH = 10_000
+EXPRESSION_DEPTH = 40
+NAMES = 1000
+"""Parameters, fields or exits."""
+DEFINITION_DEPTH = 20
+"""Parameters or fields that are defined by one another."""
+AXIS_POINTS = 10_000_000
+GRID_POINTS = 2_000_000_000
+"""What PETSc's usual 32-bit indices can number."""
+STEPS = 10_000_000

@@ -1,0 +1,1 @@
+"""The distributed grid, the fluxes and the interaction kernels."""

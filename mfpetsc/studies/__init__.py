@@ -1,0 +1,1 @@
+"""Gradient check, convergence study, parameter sweep and agents."""

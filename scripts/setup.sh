@@ -1,0 +1,58 @@
+#!/usr/bin/env bash
+# Build .venv on the first PETSc to be had: one that python3 imports, the distribution's, or PyPI's.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+source scripts/apt.sh
+
+has_petsc() {
+    "$1" -c 'import mpi4py, petsc4py, slepc4py' 2>/dev/null
+}
+
+extras=test,lint
+if has_petsc python3; then
+    python=$(command -v python3)
+    echo "Using the PETSc and SLEPc that $python imports. The system is left as it is."
+elif command -v apt-get >/dev/null; then
+    # These modules load only in the distribution's own Python, whatever is first on the PATH.
+    python=/usr/bin/python3
+    install_missing python3-venv python3-petsc4py python3-petsc4py-real python3-slepc4py \
+        python3-slepc4py-real python3-mpi4py python3-h5py-mpi python3-scipy python3-matplotlib \
+        openmpi-bin libopenblas0-pthread || {
+        echo "apt-get failed. Without root rights, load a PETSc module or use conda: see docs/install.md." >&2
+        exit 1
+    }
+else
+    python=$(command -v python3)
+    command -v mpicc >/dev/null || {
+        echo "No PETSc, no apt-get and no mpicc. Install an MPI with its compilers, and BLAS, then try again." >&2
+        exit 1
+    }
+    echo "Building PETSc and SLEPc from PyPI. This compiles for a long time: about 35 minutes on two cores."
+    extras=$extras,solver
+fi
+
+"$python" -m venv --system-site-packages .venv
+site=$(.venv/bin/python -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
+
+# A module system or an outer virtual environment provides packages through the path. Record where
+# they are, so that .venv works with no variable set. Pin NumPy, which they were compiled against.
+"$python" - "$site" <<'PYTHON'
+import importlib.util, pathlib, sys
+
+folders = []
+for name in ("petsc4py", "slepc4py", "mpi4py", "numpy", "h5py"):
+    spec = importlib.util.find_spec(name)
+    if spec and spec.origin:
+        folders.append(str(pathlib.Path(spec.origin).parents[1]))
+pathlib.Path(sys.argv[1], "inherited.pth").write_text("\n".join(dict.fromkeys(folders)) + "\n")
+PYTHON
+.venv/bin/python -c 'import numpy; print(f"numpy=={numpy.__version__}")' >.venv/pins.txt 2>/dev/null || true
+
+# Debian registers its h5py under another name, so pip would hide it behind a wheel that has no MPI.
+had_h5py=$(.venv/bin/python -c 'import h5py; print(h5py.__file__)' 2>/dev/null || true)
+echo "Installing mfpetsc and its Python dependencies into .venv"
+.venv/bin/python -m pip install --quiet --constraint .venv/pins.txt --editable ".[$extras]"
+if [ -n "$had_h5py" ] && [[ "$had_h5py" != "$site"/* ]] && [ -d "$site/h5py" ]; then
+    .venv/bin/python -m pip uninstall --quiet --yes h5py
+fi
+echo "Ready: .venv/bin/python -m mfpetsc --help"
