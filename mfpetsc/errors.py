@@ -1,6 +1,7 @@
 """The errors that a user sees, each with its exit status."""
 
 import difflib
+import os
 from collections.abc import Iterable
 
 
@@ -43,3 +44,19 @@ def shorten(text: str, length: int = 120) -> str:
     """Make a user's text fit for one line of a message."""
     text = "".join(c if c.isprintable() else " " for c in text[: length + 1])
     return text if len(text) <= length else text[: length - 1] + "…"
+
+
+def explain(error: Exception) -> Error:
+    """Turn any exception into one with a message for the user and an exit status."""
+    if isinstance(error, Error):
+        return error
+    if isinstance(error, MemoryError):
+        message = "out of memory. Use fewer points or steps, or more nodes"
+    elif isinstance(error, OSError) and error.errno:
+        message = f"{error.filename or 'cannot write'}: {os.strerror(error.errno)}"
+    else:
+        detail = shorten(" ".join(str(error).split()), 600)
+        message = f"unexpected {type(error).__name__}: {detail}. Set MFPETSC_DEBUG=1 for a traceback"
+    explained = ComputationError(message)
+    explained.__cause__ = error
+    return explained

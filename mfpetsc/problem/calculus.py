@@ -163,3 +163,12 @@ def _chain(inner: Any, outer: Callable[[], Any]) -> Any:
     if np.ndim(inner) == 0:
         return inner * outer() if inner else 0.0
     return np.where(inner == 0, 0.0, inner * outer())
+
+
+def is_polynomial(node: Node) -> bool:
+    """Whether the tree is visibly a polynomial in rho."""
+    if node.operation == "^" and node.operands[1].operation == "constant":
+        whole = node.operands[1].value >= 0 and node.operands[1].value % 1 == 0
+    else:
+        whole = node.operation in ("+", "*", "negative", "name")
+    return (whole and all(map(is_polynomial, node.operands))) or "rho" not in names_in(node)

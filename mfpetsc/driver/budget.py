@@ -1,0 +1,48 @@
+"""Estimate the memory and disk that a run needs, before any of it is taken."""
+
+import math
+from dataclasses import dataclass
+
+from ..errors import InputError
+from ..parallel.memory import available_per_rank, format_bytes
+from ..parallel.team import Team
+from ..problem.schema import Specification
+
+_FEWEST_PAIRS, _MOST_PAIRS = 3, 40
+
+
+@dataclass(frozen=True)
+class Budget:
+    """`pairs` is the length of the L-BFGS history; `trace_bytes` is for keeping Krylov bases."""
+
+    pairs: int
+    trace_bytes: float
+
+
+def plan_memory(problem: Specification, team: Team, optimising: bool) -> Budget:
+    """Size the history to the memory that is there, or refuse the problem. Collective."""
+    dimension, points = problem.mesh.dimension, math.ceil(problem.mesh.size / team.size)
+    field = 8.0 * points * (problem.steps + 1)
+    control = dimension * field
+    # Operators, coefficients and Krylov bases; the masks of obstacles are whole on every rank.
+    need = 8.0 * points * (50 * dimension + (300 if optimising else 50))
+    need += 30.0 * problem.mesh.size * (problem.obstacle is not None)
+    if optimising:  # Two densities and an adjoint; controls, gradients and the search's work space.
+        need += 3 * field + (7 + _FEWEST_PAIRS) * control
+    else:
+        need += 2 * field + control
+    available = available_per_rank(team)
+    if need > available:
+        raise InputError(
+            f"{problem.origin}: domain.points = {list(problem.mesh.points)} with {problem.steps} time steps needs "
+            f"about {format_bytes(need)} of memory on each of {team.size} rank(s), and {format_bytes(available)} "
+            "is available. Use fewer points or steps, or more nodes"
+        )
+    spare = (available - need) / 2
+    pairs = min(_MOST_PAIRS, _FEWEST_PAIRS + int(spare / control))
+    return Budget(pairs, min(spare / 4, 2e8))
+
+
+def result_bytes(problem: Specification, optimising: bool) -> float:
+    fields = 3 + 2 * problem.mesh.dimension if optimising else 1
+    return 8.0 * problem.mesh.size * (problem.steps + 1) * fields

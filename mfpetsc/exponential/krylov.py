@@ -1,0 +1,47 @@
+"""Polynomial Krylov: products with Â alone. The count of them grows like the root of the stiffness."""
+
+import math
+
+from ..arrays import Array
+from .arnoldi import Arnoldi, Trace
+from .functions import make_function
+from .generator import Generator
+from .route import Route
+
+
+class Krylov(Route):
+    name = "krylov"
+
+    def __init__(self, generator: Generator) -> None:
+        super().__init__(generator)
+        self._step = 0.0
+        self._solvers: dict[tuple[bool, bool], Arnoldi] = {}
+        grid = generator.grid
+        points = grid.mesh.size / grid.team.size
+        # Short cycles save orthogonalisation; long ones save exponentials of the projected matrix.
+        self._restart = 3 if points > 12_000 else 5 if points > 2500 else 8
+        self._stiffest = 2000 if points > 12_000 else 500
+
+    def substeps(self, stiffness: float, courant: float) -> int:
+        return max(1, math.ceil(stiffness / self._stiffest), math.ceil(courant / 20))
+
+    def prepare(self, step: float) -> None:
+        self._step = step
+        self.generator.load(step)
+
+    def _solver(self, tolerance: float, configurable: bool) -> Arnoldi:
+        generator, team = self.generator, self.generator.grid.team
+        key = (generator.coupling is not None, configurable)
+        if key not in self._solvers:
+            operator = generator.matrix
+            if generator.coupling is not None:
+                operator = generator.shell(self, lambda x, y: generator.coupled_product(x, y, self._step))
+            function = make_function(self, "exp", team.comm)
+            self._solvers[key] = self.own(Arnoldi(operator, function, self._restart, tolerance, team, configurable))
+        return self._solvers[key]
+
+    def act(self, vector: Array, transposed: bool, tolerance: float, traced: bool) -> tuple[Array, Trace | None]:
+        solver = self._solver(tolerance, configurable=True)
+        if traced and not solver.is_arnoldi:  # The user's -mfn_type keeps no single basis.
+            solver = self._solver(tolerance, configurable=False)
+        return solver.solve(vector, transposed, tolerance, (lambda hessenberg: hessenberg) if traced else None)

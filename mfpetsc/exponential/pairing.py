@@ -1,0 +1,41 @@
+"""The integral over a step of ψ(θ) ⊗ m(θ), exactly, on the Krylov bases of both.
+
+Its entry (j, i) is the derivative of ψᵀ exp(X) m with respect to Xⱼᵢ.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from .arnoldi import Trace
+from .functions import DenseExponential
+
+
+@dataclass(frozen=True)
+class Pairing:
+    """∫ ψ ⊗ m dt = Σᵣ adjoints[r] ⊗ masses[r], and ∫ m dt = occupancy, over one step or substep."""
+
+    adjoints: Array
+    masses: Array
+    occupancy: Array
+
+
+def pair(
+    adjoint: Trace, mass: Trace, step: float, shape: tuple[int, ...], tolerance: float, expm: DenseExponential
+) -> Pairing:
+    """Van Loan's block exponential gives ∫₀¹ exp((1 − θ)S) e₁ e₁ᵀ exp(θTᵀ) dθ. A zero added to S gives ∫m."""
+    rows, points = len(adjoint.projected), int(np.prod(shape))
+    block = np.zeros((rows + 1 + len(mass.projected),) * 2)
+    block[:rows, :rows] = adjoint.projected
+    block[rows + 1 :, rows + 1 :] = mass.projected.T
+    block[0, rows + 1] = block[rows, rows + 1] = 1
+    integral = expm(block)[: rows + 1, rows + 1 :] * (step * mass.norm)
+    core, adjoints = integral[:rows] * adjoint.norm, adjoint.basis[:, :points]
+    if points * rows > 40_000:  # The integral has low rank, which on large grids is worth an SVD.
+        left, values, right = np.linalg.svd(core, full_matrices=False)
+        rank = max(1, int((values > tolerance * values[0]).sum()))
+        adjoints, core = (left[:, :rank] * values[:rank]).T @ adjoint.basis, right[:rank]
+    masses = np.vstack([core, integral[rows]]) @ mass.basis
+    adjoints, masses = (fields[:, :points].reshape(-1, *shape) for fields in (adjoints, masses))
+    return Pairing(adjoints, masses[:-1], masses[-1])

@@ -1,0 +1,154 @@
+"""Take one exponential step: choose the route and the substeps, and try again if an action fails."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..arrays import Array
+from ..errors import BreakdownError, InputError
+from ..parallel.petsc import Owner
+from .arnoldi import ActionError, Trace
+from .dense import LARGEST_GRID, Dense
+from .functions import DenseExponential
+from .generator import Generator
+from .krylov import Krylov
+from .pairing import Pairing, pair
+from .route import Route
+from .shift_invert import ShiftInvert
+
+ROUTES: dict[str, type[Route]] = {route.name: route for route in (Krylov, ShiftInvert, Dense)}
+_MOST_SUBSTEPS = 5000
+_Result = TypeVar("_Result")
+
+
+@dataclass(frozen=True)
+class Step:
+    """`courant` is the most cells that this rank's velocities cross in the step.
+
+    `repeats` promises that G and the length stay the same over many steps.
+    """
+
+    length: float
+    courant: float = 0.0
+    tolerance: float = 1e-9
+    repeats: bool = False
+
+
+@dataclass(frozen=True)
+class Transported:
+    """exp(τGᵀ) m, with this rank's parts of ∫ source·m dt and of ∫ tallies·m dt."""
+
+    masses: Array
+    cost: float
+    tallies: Array
+    traces: list[Trace] | None
+
+
+class Propagator(Owner):
+    """Acts with the present values of `generator`. All methods are collective."""
+
+    def __init__(self, generator: Generator, choice: str = "auto") -> None:
+        super().__init__()
+        if choice == "dense" and generator.grid.mesh.size > LARGEST_GRID:
+            raise InputError(
+                f'solver.exponential = "dense" is for at most {LARGEST_GRID} points, '
+                f'and the grid has {generator.grid.mesh.size}. Use "auto"'
+            )
+        if PETSc.Options().getString("mfn_type", "krylov") != "krylov" and choice != "dense":
+            choice = "krylov"  # The other MFN type knows only the plain exponential.
+        self.generator, self._choice = generator, choice
+        self._routes: dict[str, Route] = {}
+        self._expm = self.own(DenseExponential())
+
+    def advance(self, values: Array, step: Step) -> Array:
+        """exp(τG) y + τ φ₁(τG) source."""
+
+        def work(route: Route, substeps: int) -> Array:
+            vector = self._extended(values, self.generator.source_scale)
+            for _ in range(substeps):
+                vector = route.act(vector, False, step.tolerance / substeps, False)[0]
+            return self._field(vector)
+
+        return self._attempt(work, step, traced=False)
+
+    def transport(self, masses: Array, step: Step, traced: bool = False) -> Transported:
+        """Move masses by the transposed generator. Traces spare `pull_back` from doing it again."""
+        traced = traced and self._choice != "dense"
+
+        def work(route: Route, substeps: int) -> Transported:
+            vector, traces = self._extended(masses), []
+            for _ in range(substeps):
+                vector, trace = route.act(vector, True, step.tolerance / substeps, traced)
+                traces += [trace] if traced and trace else []
+            cost, *tallies = vector[self.generator.points :]
+            return Transported(self._field(vector), cost * self.generator.source_scale, np.array(tallies), traces or None)
+
+        return self._attempt(work, step, traced)
+
+    def pull_back(
+        self, adjoint: Array, masses: Array, traces: list[Trace] | None, step: Step, contract: Callable[[Pairing], Array]
+    ) -> tuple[Array, Array]:
+        """`advance` the adjoint, and sum `contract` over the substeps' pairings with the moving masses."""
+
+        def work(route: Route, substeps: int) -> tuple[Array, Array]:
+            known = traces if traces and len(traces) == substeps else None
+            starts = [self._extended(masses)]
+            while not known and len(starts) < substeps:
+                starts.append(route.act(starts[-1], True, step.tolerance, False)[0])
+            vector, total = self._extended(adjoint, self.generator.source_scale), np.zeros(1)
+            for part in reversed(range(substeps)):
+                forward = known[part] if known else route.act(starts[part], True, step.tolerance, True)[1]
+                vector, backward = route.act(vector, False, step.tolerance, True)
+                assert forward and backward
+                shape, length = self.generator.grid.shape, step.length / substeps
+                total = total + contract(pair(backward, forward, length, shape, step.tolerance, self._expm))
+            return self._field(vector), total
+
+        return self._attempt(work, step, traced=True)
+
+    def _extended(self, values: Array, source_entry: float = 0.0) -> Array:
+        vector = np.zeros(self.generator.rows)
+        vector[: self.generator.points] = values.ravel()
+        vector[self.generator.points] = source_entry
+        return vector
+
+    def _field(self, vector: Array) -> Array:
+        return vector[: self.generator.points].reshape(self.generator.grid.shape)
+
+    def _pick(self, stiffness: float, step: Step, traced: bool) -> str:
+        if self._choice != "auto" and not (traced and self._choice == "dense"):
+            return self._choice
+        mesh, coupling = self.generator.grid.mesh, self.generator.coupling
+        if step.repeats and not traced and mesh.size <= 400:
+            return "dense"
+        if mesh.dimension > 1:  # An LU costs as much as a thousand products, and is not distributed.
+            return "shift-invert" if stiffness > 20_000 and mesh.size <= (300_000, 20_000)[mesh.dimension - 2] else "krylov"
+        iterates = coupling is not None and coupling.factors is None
+        return "shift-invert" if stiffness > (3000 if iterates else 60) else "krylov"
+
+    def _route(self, name: str) -> Route:
+        if name not in self._routes:
+            self._routes[name] = self.own(ROUTES[name](self.generator))
+        return self._routes[name]
+
+    def _attempt(self, work: Callable[[Route, int], _Result], step: Step, traced: bool) -> _Result:
+        generator = self.generator
+        sizes = np.array([2 * step.length * np.abs(generator.diagonal).max(), step.courant, generator.source.sum()])
+        stiffness, courant, source = generator.grid.team.max(np.where(np.isfinite(sizes), sizes, np.inf))
+        name, reason = self._pick(stiffness, step, traced), "its matrix is not finite, or far too stiff"
+        if stiffness + courant < 1e15 and source < np.inf:
+            for route_name, factor in ((name, 1), (name, 3), ("krylov", 1 if name != "krylov" else 9)):
+                route = self._route(route_name)
+                if (substeps := factor * route.substeps(stiffness, courant)) <= _MOST_SUBSTEPS:
+                    try:
+                        route.prepare(step.length / substeps)
+                        return work(route, substeps)
+                    except ActionError as error:
+                        reason = str(error)
+        raise BreakdownError(
+            f"an exponential action (SLEPc MFN, {name} route) did not converge: {reason}. "
+            "Use more time steps, another solver.exponential, or looser -mfn_ options"
+        )

@@ -1,0 +1,30 @@
+"""What every way to an exponential action provides."""
+
+from abc import ABC, abstractmethod
+
+from ..arrays import Array
+from ..parallel.petsc import Owner
+from .arnoldi import Trace
+from .generator import Generator
+
+
+class Route(Owner, ABC):
+    """All methods are collective. Vectors include this rank's extra entries."""
+
+    name: str
+
+    def __init__(self, generator: Generator) -> None:
+        super().__init__()
+        self.generator = generator
+
+    @abstractmethod
+    def substeps(self, stiffness: float, courant: float) -> int:
+        """The parts into which to cut a step with ‖τG‖ = `stiffness` that moves mass `courant` cells."""
+
+    @abstractmethod
+    def prepare(self, step: float) -> None:
+        """Take the generator's present values, for steps of this length."""
+
+    @abstractmethod
+    def act(self, vector: Array, transposed: bool, tolerance: float, traced: bool) -> tuple[Array, Trace | None]:
+        """exp(step·Â) or its transpose, times `vector`. Raises `ActionError` on failure."""

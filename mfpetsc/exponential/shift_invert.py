@@ -1,0 +1,118 @@
+"""Krylov on Z = (σ − τÂ)⁻¹, with exp(τÂ) = exp(σ − 1/Z). The count of solves ignores the stiffness."""
+
+import math
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from ..arrays import Array
+from ..space.maps import shared_vector
+from .arnoldi import ActionError, Arnoldi, Trace
+from .functions import make_function
+from .generator import Generator
+from .route import Route
+
+_SHIFT = 20.0
+_RESTART = 6
+_SLACK = 30.0
+"""MFN stops on the size of the last cycle. Here each cycle gains several digits, so that overstates."""
+
+
+class ShiftInvert(Route):
+    """The generator's matrix holds σ − τÂ. PETSc factors it again whenever its values have changed."""
+
+    name = "shift-invert"
+
+    def __init__(self, generator: Generator) -> None:
+        super().__init__(generator)
+        team = generator.grid.team
+        self._step = 0.0
+        self._solvers: dict[bool, Arnoldi] = {}
+        self._correction: tuple[Array, Array] | None = None
+        self._iteration: Any = None
+        self._inner_failure = False
+        generator.load(0.0, shift=_SHIFT)
+        transform = self.own(SLEPc.ST().create(team.comm))
+        transform.setType("sinvert")
+        transform.setMatrices([generator.matrix])
+        transform.setShift(0.0)  # With no shift of its own, ST works on our matrix and not on a copy.
+        self._factorisation = self.own(transform.getKSP())
+        self._factorisation.setType("preonly")
+        preconditioner = self.own(self._factorisation.getPC())
+        preconditioner.setType("lu" if team.size == 1 else "redundant")
+        if team.size == 1 and generator.grid.mesh.dimension == 1:
+            preconditioner.setFactorOrdering("natural")
+        transform.setFromOptions()
+        transform.setUp()
+        self._inverse = transform.getOperator()
+        self._owned.callback(transform.restoreOperator, self._inverse)
+        self._work = np.zeros((2, generator.rows))
+        self._work_vectors = [self.own(shared_vector(array, team)) for array in self._work]
+
+    def substeps(self, stiffness: float, courant: float) -> int:
+        # What counts is the distance moved, in diffusion lengths: courant / √(stiffness / 4).
+        return max(1, math.ceil(4 * courant**2 / max(stiffness, 1.0) / 100))
+
+    def prepare(self, step: float) -> None:
+        generator, self._step = self.generator, step
+        generator.load(step, -1.0, _SHIFT)
+        self._correction = None
+        if generator.coupling is not None and generator.coupling.factors is not None:
+            # Woodbury: (M − τUVᵀ)⁻¹ = M⁻¹ + M⁻¹U (I/τ − VᵀM⁻¹U)⁻¹ VᵀM⁻¹.
+            left, right = generator.coupling.factors
+            solved = np.empty((left.shape[1], generator.points))
+            for column, row in zip(left.T, solved, strict=True):
+                self._work[0, : generator.points] = column
+                self._inverse.mult(*self._work_vectors)
+                row[:] = self._work[1, : generator.points]
+            capacitance = np.eye(len(solved)) / step - generator.grid.team.sum(solved @ right)
+            self._correction = (np.linalg.inv(capacitance) @ solved, np.ascontiguousarray(right.T))
+
+    def _coupled_inverse(self, x: Any, y: Any) -> None:
+        if self._correction is None:
+            self._iterative_solver().solve(x, y)
+            self._inner_failure |= self._iteration.getConvergedReason() < 0
+            return
+        self._inverse.mult(x, y)
+        left, right = self._correction
+        solution = y.array[: self.generator.points]
+        solution += self.generator.grid.team.sum(right.dot(solution)).dot(left)
+
+    def _iterative_solver(self) -> Any:
+        """GMRES for a coupling without factors, preconditioned by the LU of the rest."""
+        if self._iteration is None:
+            generator = self.generator
+            operator = generator.shell(self, lambda x, y: generator.coupled_product(x, y, -self._step))
+            self._iteration = solver = self.own(PETSc.KSP().create(generator.grid.team.comm))
+            solver.setOperators(operator, self._inverse)
+            solver.setTolerances(rtol=1e-13)
+            self.own(solver.getPC()).setType("mat")
+        return self._iteration
+
+    def _solver(self, tolerance: float) -> Arnoldi:
+        generator, team = self.generator, self.generator.grid.team
+        coupled = generator.coupling is not None
+        if coupled not in self._solvers:
+            inner, outer, function = (make_function(self, k, team.comm) for k in ("rational", "exp", "combine"))
+            inner.setRationalNumerator([_SHIFT, -1.0])
+            inner.setRationalDenominator([1.0, 0.0])
+            function.setCombineChildren(SLEPc.FN.CombineType.COMPOSE, inner, outer)
+            operator = generator.shell(self, self._coupled_inverse) if coupled else self._inverse
+            self._solvers[coupled] = self.own(Arnoldi(operator, function, _RESTART, tolerance, team))
+        return self._solvers[coupled]
+
+    def act(self, vector: Array, transposed: bool, tolerance: float, traced: bool) -> tuple[Array, Trace | None]:
+        tolerance *= _SLACK
+        self._inner_failure = False
+        result = self._solver(tolerance).solve(vector, transposed, tolerance, _project if traced else None)
+        if self._inner_failure or self._factorisation.getConvergedReason() < 0:
+            raise ActionError("a linear solve within it failed")
+        return result
+
+
+def _project(hessenberg: Array) -> Array:
+    projected = -np.linalg.inv(hessenberg)
+    projected.flat[:: len(projected) + 1] += _SHIFT
+    return projected

@@ -1,0 +1,138 @@
+"""L-BFGS in an inner product that changes with the iterate, projected onto the bounds.
+
+The pairs are (Δu, ΔN), and every product takes the current weight. A stock L-BFGS on ∂J/∂u lets u run
+away where the weight is small; so does this one, without the blending and the clipping below.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import BreakdownError
+from .objective import Gradient, Objective
+
+_SUFFICIENT = 1e-4
+_TRIALS = 7
+_LEAST_COSINE = 1e-3
+"""A pair whose Δu and ΔN are nearer to orthogonal has doubtful curvature."""
+
+
+class Lbfgs:
+    """`state` is always the best control so far, and `gap` the estimate of how far its J is from the minimum."""
+
+    def __init__(self, objective: Objective, start: Any, memory: int, pairs: Iterable[tuple[Array, Array]] = ()) -> None:
+        self.objective, self.state = objective, start
+        self.pairs = deque(pairs, maxlen=memory)
+        self.gap = math.inf
+        self.status = "running"
+        self.breakdown: BreakdownError | None = None
+
+    def iterate(self, tolerance: float, floor: float, accepted: Callable[[Any], None]) -> Iterator[None]:
+        """Yield before each step, until `status` is "converged" or "stalled".
+
+        Converged means that the gap is at most tolerance × max(|J|, floor). Each new state goes to `accepted`.
+        """
+        gradient = self.objective.backward(self.state)
+        while True:
+            free = self._free(gradient)
+            direction, plain_step = self._direction(gradient, free)
+            self.gap = self._estimate_gap(gradient, free, direction)
+            if self.gap <= tolerance * max(abs(self.state.cost), floor):
+                self.status = "converged"
+                return
+            yield
+            found = self._search(direction, gradient) or self._fall_back(gradient, free, plain_step)
+            if found is None:
+                self.status = "stalled"
+                return
+            change = (found.control - self.state.control).astype(np.float32)
+            before, self.state = gradient.direction, found
+            accepted(found)
+            del direction, gradient, found
+            gradient = self.objective.backward(self.state)
+            self.pairs.append((change, np.subtract(gradient.direction, before, out=before)))
+
+    def _free(self, gradient: Gradient) -> Any:
+        """1 where the control may move, and 0 where it is pressed against a bound."""
+        if self.objective.bounds is None:
+            return np.float32(1)
+        (lower, upper), control = self.objective.bounds, self.state.control
+        return ~(((control <= lower) & (gradient.direction > 0)) | ((control >= upper) & (gradient.direction < 0)))
+
+    def _direction(self, gradient: Gradient, free: Any) -> tuple[Array, float]:
+        """The two-loop recursion, and its scalar first matrix θ. The step is minus the direction."""
+        weight, total = gradient.weight * free, self.objective.total
+        direction, work = gradient.direction * free, np.empty_like(weight)
+        plain_step, used = 1 / self.objective.convexity, []
+        for change, response in reversed(self.pairs):
+            np.multiply(weight, change, out=work)
+            products = [np.vdot(work, other) for other in (response, change, direction)]
+            products.append(np.vdot(np.multiply(weight, response, out=work), response))
+            curvature, change_size, along, response_size = total(np.array(products, float))
+            if curvature > _LEAST_COSINE * math.sqrt(change_size * response_size):
+                plain_step = plain_step if used else min(plain_step, curvature / response_size)
+                used.append((change, response, curvature, along / curvature))
+                direction -= np.multiply(response, np.float32(along / curvature), out=work)
+        direction *= np.float32(plain_step)
+        for change, response, curvature, first in reversed(used):
+            second = total(float(np.vdot(np.multiply(weight, response, out=work), direction))) / curvature
+            direction += np.multiply(change, np.float32(first - second), out=work)
+        # Where J hardly feels u, the pairs say nothing about it: follow N itself there.
+        np.multiply(gradient.direction, np.float32(plain_step), out=work)
+        direction -= work
+        direction *= gradient.trust
+        direction += work
+        direction *= free
+        return direction, plain_step
+
+    def _estimate_gap(self, gradient: Gradient, free: Any, direction: Array) -> float:
+        """The larger of the bound for a convex J, ‖N‖²/(2γ), and twice what the quadratic model promises."""
+        sums = np.zeros(2)
+        for k, derivative in enumerate(gradient.derivative):
+            movable = derivative * (free[k] if np.ndim(free) else 1)
+            sums += np.vdot(movable, movable / (gradient.weight[k] + 1e-300)), np.vdot(derivative, direction[k])
+        squared, promised = self.objective.total(sums)
+        return float(max(squared / gradient.scale / (2 * self.objective.convexity), promised))
+
+    def _fall_back(self, gradient: Gradient, free: Any, plain_step: float) -> Any:
+        """Forget the pairs and follow N; failing that, the derivative alone, which must descend."""
+        had_pairs = bool(self.pairs)
+        self.pairs.clear()
+        found = had_pairs and self._search(gradient.direction * free * np.float32(plain_step), gradient)
+        if found:
+            return found
+        steepest = gradient.derivative / (gradient.weight + 1e-300) * free
+        return self._search(steepest * (plain_step / gradient.scale), gradient)
+
+    def _search(self, direction: Array, gradient: Gradient) -> Any:
+        """Backtrack on the true J. Returns the new state, or None."""
+        objective, state = self.objective, self.state
+        limit, length = objective.step_limit(state, gradient), 1.0
+        np.clip(direction, -limit, limit, out=direction)
+        for _ in range(_TRIALS):
+            control = np.multiply(direction, -length, dtype=float)
+            control += state.control
+            if objective.bounds is not None:
+                np.clip(control, *objective.bounds, out=control)
+            slopes = (np.vdot(d, new - old) for d, new, old in zip(gradient.derivative, control, state.control, strict=True))
+            slope = objective.total(float(sum(slopes)))
+            if slope >= 0 and objective.bounds is None:
+                return None
+            shrink = 0.2
+            if slope < 0:
+                try:
+                    trial = objective.forward(control)
+                except BreakdownError as error:
+                    self.breakdown = error
+                else:
+                    if trial.cost - state.cost <= _SUFFICIENT * slope:
+                        self.breakdown = None
+                        return trial
+                    shrink = min(max(-slope / (2 * (trial.cost - state.cost - slope)), 0.1), 0.5)
+                    del trial
+            length *= shrink
+        return None

@@ -1,0 +1,80 @@
+"""What must be settled before NumPy, MPI and PETSc load. Imports none of them at the top."""
+
+import glob
+import importlib.util
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from ..errors import ComputationError
+
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
+_LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_LAUNCHER_RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "MV2_COMM_WORLD_RANK", "SLURM_PROCID")
+INSTALL_REMEDY = "Run 'make setup' in a checkout, load your cluster's PETSc modules, or pip install '.[solver]'"
+
+
+def threads_chosen() -> bool:
+    return any(os.environ.get(name) for name in THREAD_VARIABLES)
+
+
+def limit_threads() -> None:
+    """One BLAS thread per rank, unless the user chose. Acts on libraries that load later."""
+    if not threads_chosen():
+        os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+
+
+@contextmanager
+def single_threaded() -> Iterator[None]:
+    """The same for libraries that are loaded already, and only within the block."""
+    if threads_chosen():
+        yield
+        return
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1):
+        yield
+
+
+def _first_integer(names: tuple[str, ...]) -> int | None:
+    return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), None)
+
+
+def launched_size() -> int | None:
+    """How many processes the launcher says it started; None without a launcher."""
+    return _first_integer(_LAUNCHER_SIZES)
+
+
+def launched_rank() -> int:
+    """This process's number according to the launcher, for use before MPI starts."""
+    return _first_integer(_LAUNCHER_RANKS) or 0
+
+
+def find_distribution_packages() -> None:
+    """Debian keeps petsc4py and slepc4py off the path, in a folder for each build. Take the real one."""
+    if not os.path.realpath(sys.executable).startswith("/usr/bin/"):
+        return
+    for name in ("petsc", "slepc"):
+        if importlib.util.find_spec(f"{name}4py") is None:
+            sys.path += sorted(glob.glob(f"/usr/lib/{name}dir/*/*-real/lib/python3/dist-packages"))[-1:]
+
+
+def start_mpi() -> Any:
+    """The module mpi4py.MPI, initialised."""
+    if "mpi4py.MPI" not in sys.modules and _first_integer(_LAUNCHER_RANKS) is None:
+        # Alone, Open MPI needs no daemon and no network; looking for them costs up to a second.
+        alone = {"OMPI_MCA_ess_singleton_isolated": "1", "OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self"}
+    else:
+        alone = {}
+    added = {name: value for name, value in alone.items() if name not in os.environ}
+    os.environ.update(added)
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise ComputationError(f"mpi4py cannot be loaded ({error}). {INSTALL_REMEDY}") from None
+    finally:
+        for name in added:  # A child mpiexec must not inherit them.
+            del os.environ[name]
+    return MPI

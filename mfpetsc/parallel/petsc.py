@@ -1,0 +1,100 @@
+"""Start PETSc, own its objects, and mark stages for -log_view."""
+
+import ctypes
+import importlib
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+from ..errors import ComputationError
+from .diagnosis import check_scalars, check_versions
+from .environment import INSTALL_REMEDY, find_distribution_packages
+
+_Owned = TypeVar("_Owned")
+_Self = TypeVar("_Self", bound="Owner")
+
+
+def start(comm: Any, options: Sequence[str] = ()) -> None:
+    """Initialise PETSc and SLEPc with `comm` as their world, unless that was done. Collective."""
+    find_distribution_packages()
+    try:
+        import petsc4py
+        import slepc4py
+
+        finding = check_versions(petsc4py.__version__, slepc4py.__version__)
+        if finding is None:
+            if "petsc4py.PETSc" not in sys.modules:
+                # PETSc's signal handler would abort where a checkpoint is due.
+                petsc4py.init(["mfpetsc", "-no_signal_handler", *options], comm=comm)
+            finding = check_scalars(importlib.import_module("petsc4py.PETSc").ScalarType)
+        if finding is None:
+            importlib.import_module("slepc4py.SLEPc")
+    except ImportError as error:
+        finding = f"PETSc or SLEPc cannot be loaded ({error}). {INSTALL_REMEDY}"
+    if finding:
+        raise ComputationError(finding)
+
+
+class Owner:
+    """Holds PETSc objects and other owners, and destroys them in reverse order. `destroy` is collective.
+
+    The garbage collector must not do it: it runs at different times on different ranks.
+    """
+
+    def __init__(self) -> None:
+        self._owned = ExitStack()
+
+    def own(self, thing: _Owned) -> _Owned:
+        self._owned.callback(thing.destroy)  # type: ignore[attr-defined]
+        return thing
+
+    @contextmanager
+    def building(self) -> Iterator[None]:
+        """Destroy what was made so far if a constructor fails."""
+        try:
+            yield
+        except BaseException:
+            self.destroy()
+            raise
+
+    def destroy(self) -> None:
+        self._owned.close()
+
+    def __enter__(self: _Self) -> _Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.destroy()
+
+
+@contextmanager
+def stage(name: str) -> Iterator[None]:
+    """Count the block under `name` in the report of -log_view."""
+    from petsc4py import PETSc
+
+    logged = PETSc.Log.Stage(name)
+    logged.push()
+    try:
+        yield
+    finally:
+        logged.pop()
+
+
+@cache
+def _library(module: str) -> ctypes.CDLL:
+    return ctypes.CDLL(importlib.import_module(module).__file__)
+
+
+def call_c(module: str, function: str, *arguments: Any) -> None:
+    """Call a function of the public C interface that the Python `module` links but does not wrap."""
+    if code := getattr(_library(module), function)(*arguments):
+        raise ComputationError(f"{function} failed with PETSc error {code}")
+
+
+def is_used(option: str) -> bool:
+    """Whether anything has read the option, given without its dash."""
+    used = ctypes.c_int(0)
+    call_c("petsc4py.PETSc", "PetscOptionsUsed", None, option.encode(), ctypes.byref(used))
+    return bool(used.value & 0xFF)

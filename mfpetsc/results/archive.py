@@ -1,0 +1,118 @@
+"""Read a stored result or checkpoint, a slice at a time, and notice damage."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ..arrays import AXES, Array, Box
+from ..errors import InputError
+from ..parallel.team import Team
+from ..problem.mesh import Mesh
+from .record import FORMAT
+from .writer import checksum
+
+
+def check_format(version: Any, path: Path) -> None:
+    if version > FORMAT:
+        raise InputError(
+            f"{path} has format {version}, from a newer mfpetsc; this one reads up to format {FORMAT}. "
+            "Upgrade mfpetsc"
+        )
+
+
+class Archive:
+    """An open HDF5 file of ours. Use it in a `with` block."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        with self._reading():
+            self._file = file = h5py.File(path, "r")
+            try:
+                check_format(int(file.attrs["format"]), path)
+                self.notes: dict[str, Any] = json.loads(file["solver/notes"][:].tobytes())
+                self.times: Array = file["t"][:]
+                bounds = tuple((float(a), float(b)) for a, b in file.attrs["bounds"].reshape(-1, 2))
+                points = tuple(len(file[axis][:]) for axis in AXES[: len(bounds)])
+                self.mesh = Mesh(bounds, points, tuple(map(bool, file.attrs["periodic"])))
+                self.maps: dict[str, Array] = {name: file[name][:] for name in ("solid", "exit") if name in file}
+            except BaseException:
+                file.close()
+                raise
+        self._datasets: dict[str, tuple[Any, Array | None]] = {}
+
+    def __enter__(self) -> "Archive":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._file.close()
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError:
+            raise
+        except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+            raise self._damaged(" ".join(str(error).split())) from None
+
+    def _damaged(self, detail: str) -> InputError:
+        return InputError(f"{self.path} is damaged or unreadable ({detail}). Restore it, or run again with --force")
+
+    def _dataset(self, name: str) -> tuple[Any, Array | None]:
+        if name not in self._datasets:
+            with self._reading():
+                dataset = self._file[name]
+                written = dataset.id.get_storage_size() > 0
+                self._datasets[name] = dataset, self._file[f"solver/checksums/{name}"][:] if written else None
+        return self._datasets[name]
+
+    def __contains__(self, name: str) -> bool:
+        with self._reading():
+            return name in self._file
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        return self._dataset(name)[0].shape
+
+    def slice(self, name: str, index: int) -> Array:
+        """One whole time slice."""
+        return self.blocks(name, range(index, index + 1))[0]
+
+    def blocks(self, name: str, indices: range | None = None, box: Box = (), team: Team | None = None) -> Array:
+        """Some or all time slices. With a `team`, whose boxes tile the mesh, the call is collective."""
+        team, part = team or Team(), slice(None) if indices is None else slice(indices.start, indices.stop)
+        values, sums = np.zeros(0), None
+        with team.locally(), self._reading():
+            dataset, sums = self._dataset(name)
+            values = dataset[(part, *box)]
+        team.check()
+        found = team.sum(np.array([checksum(block) for block in values], np.uint64))
+        if sums is not None and not np.array_equal(found, sums[part]):
+            raise self._damaged(f"the checksum of {name} is wrong")
+        return values
+
+
+def open_result(folder: Path) -> Archive:
+    """The solution.h5 of a result folder."""
+    if not (folder / "solution.h5").is_file():
+        if (folder / "checkpoint.h5").is_file():
+            raise InputError(f"{folder} holds a checkpoint but no result yet. Finish it with run --resume")
+        raise InputError(f"{folder} is not a result: it has no solution.h5. Give a folder that run or simulate wrote")
+    read_summary(folder)
+    return Archive(folder / "solution.h5")
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    path = folder / "summary.json"
+    try:
+        summary = json.loads(path.read_bytes())
+        check_format(summary["format"], path)
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, RecursionError):
+        raise InputError(f"{path} is missing or damaged. Restore it, or run again with --force") from None
+    return summary

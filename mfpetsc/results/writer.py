@@ -1,0 +1,110 @@
+"""Write a record to HDF5, in parallel where h5py can, and else a slice at a time through rank 0."""
+
+import errno
+import json
+import math
+import os
+import shutil
+from contextlib import ExitStack
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from ..arrays import AXES, Array
+from ..errors import ComputationError
+from ..parallel.team import Team
+from .record import FORMAT, Record
+
+
+def checksum(values: Array) -> int:
+    """The sum of the bit patterns, modulo 2⁶⁴: it does not depend on how a slice is cut among ranks."""
+    return int(np.ascontiguousarray(values, float).view(np.uint64).sum(dtype=np.uint64))
+
+
+def has_parallel_hdf5() -> bool:
+    """MFPETSC_SERIAL_HDF5 turns it off, for file systems on which MPI-IO fails."""
+    return bool(h5py.get_config().mpi) and not os.environ.get("MFPETSC_SERIAL_HDF5")
+
+
+def write_record(path: Path, record: Record, team: Team) -> None:
+    """Collective. Rank 0 lays the file out and reserves its room, so both ways give the same file."""
+    team.on_root(lambda: _lay_out(path, record))
+    parallel = team.size > 1 and has_parallel_hdf5()
+    sums = {}
+    with ExitStack() as stack:
+        file = None
+        with team.locally():
+            if parallel or team.rank == 0:
+                options = {"driver": "mpio", "comm": team.comm} if parallel else {}
+                file = stack.enter_context(h5py.File(path, "r+", **options))
+        team.check()
+        for name, series in record.series.items():
+            if series.slices is None:
+                continue
+            dataset, partial = file and file[name], np.zeros(series.count, np.uint64)
+            for k in range(series.count):
+                block = np.ascontiguousarray(series.slices(k), float)
+                partial[k] = checksum(block)
+                pieces = [(record.box, block)] if parallel else team.gather((record.box, block))
+                with team.locally(), ExitStack() as mode:
+                    if parallel:
+                        mode.enter_context(dataset.collective)
+                    for box, piece in pieces:
+                        dataset[(k, *box)] = piece
+                team.check()
+            sums[name] = team.sum(partial)
+        with team.locally():
+            stack.close()
+    team.check()
+    team.on_root(lambda: _seal(path, sums))
+
+
+def _lay_out(path: Path, record: Record) -> None:
+    need = sum(8 * math.prod(record.shape(s)) for s in record.series.values() if s.slices) + (1 << 18)
+    if need > (free := shutil.disk_usage(path.parent).free):
+        raise ComputationError(
+            f"no space left on the disk of {path.parent}: {path.name} needs {need / 1e6:.1f} MB, "
+            f"and {free / 1e6:.1f} MB are free"
+        )
+    mesh = record.mesh
+    # From version 1.8 of the format on, HDF5 keeps checksums of its own metadata.
+    with h5py.File(path, "w", libver=("v108", "v108")) as file:
+        file.attrs["format"] = FORMAT
+        file.attrs["bounds"] = np.ravel(mesh.bounds)
+        file.attrs["periodic"] = np.array(mesh.periodic, np.int8)
+        notes = np.frombuffer(json.dumps(record.notes).encode(), np.uint8)
+        file.create_dataset("solver/notes", data=notes, fletcher32=True)
+        axes = AXES[: mesh.dimension]
+        lines = {"t": record.times, "component": np.arange(mesh.dimension)}
+        for name, line in (lines | {name: mesh.line(a) for a, name in enumerate(axes)}).items():
+            file.create_dataset(name, data=line, fletcher32=True).make_scale(name)
+
+        def attach(dataset: h5py.Dataset, names: tuple[str, ...]) -> None:
+            for dimension, name in zip(dataset.dims, names, strict=False):
+                dimension.attach_scale(file[name])
+
+        for name, values in record.maps.items():
+            attach(file.create_dataset(name, data=values, compression="gzip", fletcher32=True), axes[::-1])
+        for name, series in record.series.items():
+            shape = record.shape(series)
+            dataset = file.create_dataset(name, shape, float, fillvalue=None if series.slices else series.fill)
+            if series.slices:
+                dataset[(-1,) * len(shape)] = 0  # Makes HDF5 give the dataset its place in the file.
+            if "/" not in name:
+                attach(dataset, ("t", *axes[::-1], "component"))
+    with open(path, "r+b") as raw:
+        try:
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(raw.fileno(), 0, path.stat().st_size)
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT):  # Others only mean that it is not offered.
+                raise OSError(error.errno, error.strerror, str(path)) from None
+
+
+def _seal(path: Path, sums: dict[str, Array]) -> None:
+    with h5py.File(path, "r+") as file:
+        for name, values in sums.items():
+            file.create_dataset(f"solver/checksums/{name}", data=values, fletcher32=True)
+    with open(path, "rb") as raw:
+        os.fsync(raw.fileno())

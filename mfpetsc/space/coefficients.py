@@ -1,0 +1,98 @@
+"""The model's terms at the points or edges of one rank."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import BreakdownError, Error, InputError
+from ..parallel.team import Team
+from ..problem import calculus
+from ..problem.scope import Scope, describe_point
+from ..problem.terms import Term
+from .averaging import average_jumps
+from .cells import Cells
+from .grid import Grid
+
+
+class Coefficient:
+    """A term at fixed positions, of which all that depends on neither t nor rho is worked out once.
+
+    Values broadcast over the block. They need be finite only where `counts` is true. Faults are
+    deferred to the team, and give zeros meanwhile.
+    """
+
+    def __init__(self, term: Term, scope: Scope, positions: Sequence[Array], counts: Array, team: Team) -> None:
+        self.term, self.is_zero = term, term.is_zero
+        self.uses_time, self.uses_density = "t" in term.names, "rho" in term.names
+        self.is_polynomial = calculus.is_polynomial(term.node)
+        self._positions, self._counts, self._team = positions, counts, team
+        self._node = calculus.constant(0.0)
+        with team.locally():
+            self._node = calculus.fold(term.node, scope.variables(term.names, positions))
+        self._fixed = None
+        if self._node.operation == "constant":
+            self._fixed = self._checked(self._node.value, None)
+
+    def __call__(self, time: float, density: Array | None = None) -> Any:
+        if self._fixed is not None:
+            return self._fixed
+        try:
+            return self._checked(calculus.evaluate(self._node, {"t": time, "rho": density}), time, density)
+        except Error as error:
+            self._team.defer(error)
+            return 0.0
+
+    def slope(self, time: float, density: Array, *, checked: bool = True) -> Any:
+        """The derivative in rho."""
+        if not self.uses_density:
+            return 0.0
+        try:
+            slope = calculus.differentiate(self._node, {"t": time, "rho": density})[1]
+        except Error as error:
+            self._team.defer(error)
+            return 0.0
+        return self._checked(slope, time, density, "its derivative in rho") if checked else slope
+
+    def _checked(self, value: Any, time: float | None, density: Array | None = None, what: str = "it") -> Any:
+        finite = np.isfinite(value)
+        if finite.all():
+            return value
+        if (wrong := ~finite & self._counts).any():
+            place = describe_point(self._positions, wrong)
+            place += "" if time is None else f", t = {time:.6g}"
+            if self.uses_density and density is not None:
+                place += f", rho = {np.broadcast_to(density, wrong.shape)[wrong][0]:.3g}"
+            message = f"{self.term.label}: {what} is not finite at {place}. Guard it with max, min or where"
+            self._team.defer((InputError if time is None else BreakdownError)(message))
+        return np.where(finite, value, 0.0)
+
+
+def initial_density(scope: Scope, grid: Grid, cells: Cells, *, averaged: bool) -> Array:
+    """ρ₀ at the points or, if `averaged`, over the cells in which it jumps. Collective."""
+    problem, team = scope.problem, grid.team
+    term = problem.initial
+    density = Coefficient(term, scope, grid.positions, cells.free, team)(0.0) * cells.free
+    scale = team.max(density.max())
+    if (negative := density < -1e-12 * max(scale, 0)).any():
+        place = describe_point(grid.positions, negative)
+        team.defer(InputError(f"{term.label}: it is negative at {place}. A density is not; try max(..., 0)"))
+    if averaged and scope.may_jump(term):
+        centres = grid.flat(grid.positions)
+
+        def sample(offsets: Sequence[Any], chosen: Any) -> Array:
+            mesh = grid.mesh
+            positions = [mesh.confined(centres[a][chosen] + offsets[a] * mesh.spacing[a], a) for a in grid.axes]
+            return np.nan_to_num(scope.sample(term, positions), posinf=0).clip(0)
+
+        with team.locally():
+            density = average_jumps(sample, density.ravel(), len(centres), scale).reshape(grid.shape) * cells.free
+    team.check()
+    mass = team.sum(np.vdot(density, cells.volume))
+    if not mass > 0:
+        raise InputError(
+            f"{term.label}: it is zero at every free grid point. "
+            "Put mass inside domain.bounds and outside obstacles, or use more points"
+        )
+    return density / mass if problem.normalize else density

@@ -1,0 +1,95 @@
+"""A mesh cut into one block per rank by a PETSc DMDA."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..arrays import Array, along, spread
+from ..parallel.petsc import Owner
+from ..parallel.team import Team
+from ..problem.mesh import Mesh
+
+
+class Grid(Owner):
+    """Fields are NumPy arrays of this rank's `shape`, in the order of the DMDA's global vectors.
+
+    Each point also stands for its edge to the next point along each axis. `layout` gives the ranks per axis.
+    """
+
+    def __init__(self, mesh: Mesh, team: Team, layout: tuple[int, ...]) -> None:
+        super().__init__()
+        self.mesh, self.team, self.layout = mesh, team, layout
+        self.axes = range(mesh.dimension)
+        kinds = PETSc.DM.BoundaryType
+        self.dmda = self.own(
+            PETSc.DMDA().create(
+                dim=mesh.dimension,
+                sizes=mesh.points,
+                proc_sizes=layout,
+                boundary_type=[kinds.PERIODIC if wraps else kinds.NONE for wraps in mesh.periodic],
+                stencil_type=PETSc.DMDA.StencilType.STAR,
+                stencil_width=1,
+                comm=team.comm,
+            )
+        )
+        self.box = tuple(slice(*ends) for ends in self.dmda.getRanges()[::-1])
+        self.shape = tuple(part.stop - part.start for part in self.box)
+        self.size = math.prod(self.shape)
+        self.positions = mesh.positions(self.box)
+        self.indices = [spread(np.arange(mesh.points[a])[self.box[-1 - a]], a) for a in self.axes]
+        self._counts = [np.array(counts, np.int64) for counts in self.dmda.getOwnershipRanges()]
+        ranks = np.arange(team.size).reshape(layout[::-1])
+        self._neighbours = [
+            {step: int(np.roll(ranks, -step, -1 - a).flat[team.rank]) for step in (1, -1)} for a in self.axes
+        ]
+
+    def edge_positions(self, axis: int) -> list[Array]:
+        return self.mesh.shifted(self.positions, axis, 0.5)
+
+    def ahead(self, values: Array, axis: int) -> Array:
+        """The values at the next point along an axis. It wraps round on every axis. Collective."""
+        return self._shifted(values, axis, 1, (slice(None, -1), slice(1, None)), (-1, 0))
+
+    def behind(self, values: Array, axis: int) -> Array:
+        """The values at the previous point, likewise."""
+        return self._shifted(values, axis, -1, (slice(1, None), slice(None, -1)), (0, -1))
+
+    def _shifted(
+        self, values: Array, axis: int, step: int, inner: tuple[slice, slice], face: tuple[int, int]
+    ) -> Array:
+        shifted = np.empty_like(values)
+        shifted[along(axis, inner[0])] = values[along(axis, inner[1])]
+        layer = values[along(axis, face[1])]
+        if self.layout[axis] > 1:
+            layer = np.array(layer, order="C")
+            ranks = self._neighbours[axis]
+            self.team.comm.Sendrecv_replace(layer, dest=ranks[-step], source=ranks[step])
+        shifted[along(axis, face[0])] = layer
+        return shifted
+
+    def number(self, indices: Sequence[Array], gap: int = 0) -> Array:
+        """PETSc's numbers of the points with these x, y, z indices, leaving a `gap` after each rank's."""
+        if self.team.size == 1:
+            return np.ravel_multi_index(np.broadcast_arrays(*indices[::-1]), self.shape)
+        rank, within, rank_stride, stride = 0, 0, 1, 1
+        sizes = np.ones((), np.int64)
+        for axis, (index, counts) in enumerate(zip(indices, self._counts, strict=True)):
+            starts = np.cumsum(counts) - counts
+            block = np.searchsorted(starts, index, side="right") - 1
+            rank, within = rank + rank_stride * block, within + stride * (index - starts[block])
+            rank_stride, stride = rank_stride * len(counts), stride * counts[block]
+            sizes = sizes * spread(counts, axis)
+        rows = sizes.ravel() + gap
+        return (np.cumsum(rows) - rows)[rank] + within
+
+    def flat(self, lines: Sequence[Array]) -> list[Array]:
+        """Arrays that broadcast over the block, written out point by point."""
+        return [np.broadcast_to(line, self.shape).ravel() for line in lines]
+
+    def gather(self, values: Array) -> Array:
+        """One spatial field, whole, on every rank. Collective."""
+        whole = np.zeros(self.mesh.shape)
+        whole[self.box] = values
+        return self.team.sum(whole)

@@ -1,0 +1,110 @@
+"""Kernels f(x) k(x′ − x) g(x′), by FFT."""
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from ...arrays import AXES, Array
+from ...problem.calculus import may_jump, names_in
+from ...problem.parser import Node, constant
+from ...problem.terms import Term
+from ..grid import Grid
+from .base import Interaction, Placement
+from .fft import PaddedTransform, line_indices, smooth_size
+from .kernel import Kernel
+
+_OTHERS = {f"{axis}o" for axis in AXES}
+
+
+def _factor(kernel: Kernel) -> tuple[Term, Kernel, Term] | None:
+    """f, k and g, if what remains of the kernel without f and g is unchanged by translation."""
+    node = kernel.term.node
+    groups: tuple[list[Node], ...] = ([], [], [])
+    for part in node.operands if node.operation == "*" else (node,):
+        names = names_in(part)
+        of_target = names and not names & (_OTHERS | {"r"})
+        of_source = names and names <= _OTHERS and not may_jump(part)
+        groups[0 if of_target else 2 if of_source else 1].append(part)
+    before, middle, after = (Term(kernel.term.label, Node("*", (constant(1.0), *group))) for group in groups)
+    core = Kernel(middle, kernel.scope)
+    _, displacement, weight = core.probes
+    invariant = np.allclose(core.weight(None, displacement), weight, rtol=1e-8, atol=1e-12 * core.scale)
+    return (before, core, _renamed(after)) if invariant else None
+
+
+def _renamed(term: Term) -> Term:
+    """g(xo, yo, zo) as a term of x, y, z."""
+
+    def rename(node: Node) -> Node:
+        if node.operation == "name":
+            return node._replace(value=node.value[0])
+        return node._replace(operands=tuple(map(rename, node.operands)))
+
+    return Term(term.label, rename(term.node))
+
+
+def _reach(core: Kernel, grid: Grid) -> Array:
+    """Per axis, the cells beyond which k is negligible. Each rank scans the offsets that it numbers."""
+    reach = np.zeros(grid.mesh.dimension)
+    with grid.team.locally():
+        for signs in product((1, -1), repeat=grid.mesh.dimension):
+            offsets = [s * index * h for s, index, h in zip(signs, grid.indices, grid.mesh.spacing, strict=True)]
+            felt = np.abs(core.weight(None, offsets)) * max(grid.mesh.lengths) > 1e-15 * core.scale
+            reach = np.maximum(reach, [(index * felt).max() for index in grid.indices])
+    return grid.team.max(reach).astype(int) + 2
+
+
+class _Convolution(Interaction):
+    form = "convolution"
+
+    def __init__(self, before: Term, core: Kernel, after: Term, grid: Grid, placement: Placement) -> None:
+        super().__init__()
+        mesh, team, self._shape = grid.mesh, grid.team, grid.shape
+        reach = [min(int(cells), n - 1) for cells, n in zip(_reach(core, grid), mesh.points, strict=True)]
+        padded = [n if mesh.periodic[a] else smooth_size(n + reach[a]) for a, n in enumerate(mesh.points)]
+        self._transform = self.own(PaddedTransform(mesh.points, padded, team, grid.number, grid.size))
+        # Entry i − j of the circulant holds K for target i and source j.
+        lags = line_indices(padded, 0, team)
+        lags = [np.where(2 * lag > size, lag - size, lag) for lag, size in zip(lags, padded, strict=True)]
+        used: Any = True
+        for axis in grid.axes:
+            used = used & (mesh.periodic[axis] | (np.abs(lags[axis]) <= reach[axis]))
+        self._spectra, self._before, self._after = [], [], 1.0
+        with self.building(), PaddedTransform(padded, padded, team) as whole:
+            for axis in grid.axes:
+                circulant = np.zeros(used.shape)
+                with team.locally():
+                    steps = [-(lags[a] + placement.offset * (a == axis)) * mesh.spacing[a] for a in grid.axes]
+                    steps = [np.broadcast_to(step, used.shape)[used] for step in steps]
+                    circulant[used] = core.entries(axis, None, steps, mesh.spacing if placement.averaged else None)
+                    self._before.append(_sampled(before, core, placement.targets(grid, axis)))
+                    self._after = _sampled(after, core, grid.flat(grid.positions))
+                team.check()
+                self._spectra.append(whole.forward(circulant))
+
+    def velocities(self, masses: Array) -> list[Array]:
+        spectrum = self._transform.forward(masses.ravel() * self._after)
+        return [
+            (self._transform.backward(spectrum * kernel) * before).reshape(self._shape)
+            for kernel, before in zip(self._spectra, self._before, strict=True)
+        ]
+
+    def transposed(self, fields: Array) -> Array:
+        spectrum: Any = 0
+        for field, kernel, before in zip(fields, self._spectra, self._before, strict=True):
+            spectrum = spectrum + self._transform.forward(field.ravel() * before) * kernel.conj()
+        return (self._transform.backward(spectrum) * self._after).reshape(self._shape)
+
+
+def _sampled(factor: Term, core: Kernel, positions: list[Array]) -> Any:
+    if not factor.names:
+        return 1.0
+    return Kernel(factor, core.scope).weight(positions, [np.full(1, h) for h in core.mesh.spacing])
+
+
+def convolution(kernel: Kernel, grid: Grid, placement: Placement) -> Interaction | None:
+    if "convolution" not in kernel.findings:
+        kernel.findings["convolution"] = _factor(kernel)
+    parts = kernel.findings["convolution"]
+    return parts and _Convolution(parts[0], parts[1], parts[2], grid, placement)

@@ -1,0 +1,96 @@
+"""Evaluate the user's kernel, and probe it at random pairs of positions."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...arrays import AXES, Array
+from ...errors import InputError
+from ...problem.calculus import evaluate
+from ...problem.scope import Scope
+from ...problem.terms import Term
+from ..averaging import average_jumps
+
+Points = Sequence[Array]
+_PROBES = 40_000
+
+
+class Kernel:
+    """K_a(x, δ) = p(x, x + δ) δ_a. Probes are seeded, so that every rank draws the same conclusions."""
+
+    def __init__(self, term: Term, scope: Scope) -> None:
+        self.term, self.scope, self.mesh = term, scope, scope.problem.mesh
+        self.axes = range(self.mesh.dimension)
+        self.findings: dict[Any, Any] = {}
+        """What the forms have learnt about the kernel, for use on every level."""
+
+    def displacement(self, targets: Points, sources: Points) -> list[Array]:
+        return [source - target for target, source in zip(targets, sources, strict=True)]
+
+    def weight(self, targets: Points | None, displacement: Points) -> Array:
+        """p. Without `targets`, a position is chosen that keeps both agents inside the box."""
+        mesh, displacement = self.mesh, self._short_way(displacement)
+        if targets is None:
+            targets = [mesh.confined(mesh.bounds[a][0] + np.maximum(-displacement[a], 0), a) for a in self.axes]
+        values = self.scope.variables(self.term.names, targets)
+        for axis in self.axes:
+            if (name := f"{AXES[axis]}o") in self.term.names:
+                values[name] = mesh.confined(targets[axis] + displacement[axis], axis)
+        values["r"] = distance = np.sqrt(sum(part * part for part in displacement))
+        weight = np.where(distance > 1e-12 * min(mesh.spacing), evaluate(self.term.node, values), 0.0)
+        if not np.isfinite(weight).all():
+            where = np.broadcast_to(distance, weight.shape)[~np.isfinite(weight)][0]
+            raise InputError(f"{self.term.label}: it is not finite at r = {where:.6g}. Guard it with max or where")
+        return weight
+
+    def values(self, axis: int, targets: Points | None, displacement: Points) -> Array:
+        step = self._short_way(displacement)[axis]
+        if self.mesh.periodic[axis]:  # Half-way round, the pulls of both directions cancel.
+            step = step * (np.abs(step) < (0.5 - 1e-12) * self.mesh.lengths[axis])
+        return self.weight(targets, displacement) * step
+
+    def entries(
+        self, axis: int, targets: Points | None, displacement: Points, spacing: Sequence[float] | None
+    ) -> Array:
+        """`values`, but averaged over a cell of this `spacing`, if given, where they jump."""
+        centres = self.values(axis, targets, displacement)
+        if spacing is None or not self.scope.may_jump(self.term):
+            return centres
+        here = targets and [np.broadcast_to(part, centres.shape).ravel() for part in targets]
+        steps = [np.broadcast_to(part, centres.shape).ravel() for part in displacement]
+
+        def sample(offsets: Sequence[Any], chosen: Any) -> Array:
+            moved = [steps[a][chosen] + offsets[a] * spacing[a] for a in self.axes]
+            return self.values(axis, here and [part[chosen] for part in here], moved)
+
+        return average_jumps(sample, centres.ravel(), len(steps), self.scale).reshape(centres.shape)
+
+    def _short_way(self, displacement: Points) -> list[Array]:
+        return [
+            part - length * np.round(part / length) if wraps else part
+            for part, length, wraps in zip(displacement, self.mesh.lengths, self.mesh.periodic, strict=True)
+        ]
+
+    def random_points(self, count: int, seed: int) -> list[Array]:
+        generator = np.random.default_rng(seed)
+        return [generator.uniform(*bounds, count) for bounds in self.mesh.bounds]
+
+    @cached_property
+    def probes(self) -> tuple[list[Array], list[Array], Array]:
+        """Targets, displacements at every scale from a cell to the box, and p there."""
+        targets, far = self.random_points(_PROBES, 1), self.random_points(_PROBES, 2)
+        shrink = np.minimum(max(self.mesh.points) ** np.linspace(-1.0, 1.0, _PROBES), 1)
+        displacement = self._short_way([shrink * part for part in self.displacement(targets, far)])
+        return targets, displacement, self.weight(targets, displacement)
+
+    @cached_property
+    def sizes(self) -> Array:
+        """|K| at the probes."""
+        _, displacement, weight = self.probes
+        return np.abs(weight) * np.sqrt(sum(part * part for part in displacement))
+
+    @cached_property
+    def scale(self) -> float:
+        return 0.0 if self.term.is_zero else float(self.sizes.max())

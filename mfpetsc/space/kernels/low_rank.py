@@ -1,0 +1,102 @@
+"""Kernels that are a short sum of products f(x) g(x′), found by cross approximation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...arrays import Array
+from ..grid import Grid
+from ..maps import dense_map
+from .base import Interaction, Placement
+from .kernel import Kernel, Points
+
+
+@dataclass(frozen=True)
+class _Skeleton:
+    """K(x, x′) = K(x, sources) (lower · upper)⁻¹ K(targets, x′)."""
+
+    targets: Points
+    sources: Points
+    lower: Array
+    upper: Array
+
+    def factors(self, kernel: Kernel, axis: int, targets: Points, sources: Points) -> tuple[Array, Array]:
+        left = np.linalg.inv(self.upper).T @ _block(kernel, axis, targets, self.sources).T
+        right = np.linalg.inv(self.lower) @ _block(kernel, axis, self.targets, sources)
+        return left.T, right.T
+
+
+def _block(kernel: Kernel, axis: int, targets: Points, sources: Points) -> Array:
+    column = [part[:, None] for part in targets]
+    return kernel.values(axis, column, kernel.displacement(column, sources))
+
+
+def _find_skeleton(kernel: Kernel, axis: int, largest_rank: int, tolerance: float) -> _Skeleton | None:
+    """Eliminate with full pivoting on a random block, then test the result at the kernel's probes."""
+    count = 8 * largest_rank + 50
+    targets, sources = kernel.random_points(count, 3), kernel.random_points(count, 4)
+    rest = _block(kernel, axis, targets, sources)
+    rows, columns, left, right = [], [], [], []
+    while True:
+        row, column = np.unravel_index(np.abs(rest).argmax(), rest.shape)
+        if abs(rest[row, column]) <= tolerance * kernel.scale:
+            break
+        if len(rows) == largest_rank:
+            return None
+        rows.append(row)
+        columns.append(column)
+        left.append(rest[:, column] / rest[row, column])
+        right.append(rest[row].copy())
+        rest -= np.outer(left[-1], right[-1])
+    if not rows:
+        return None
+    skeleton = _Skeleton(
+        [part[rows] for part in targets],
+        [part[columns] for part in sources],
+        np.transpose(left)[rows],
+        np.array(right)[:, columns],
+    )
+    here, displacement, _ = kernel.probes
+    there = [kernel.mesh.confined(here[a] + displacement[a], a) for a in kernel.axes]
+    rebuilt = np.einsum("ir,ir->i", *skeleton.factors(kernel, axis, here, there))
+    error = np.abs(rebuilt - kernel.values(axis, here, displacement)).max()
+    return skeleton if error <= 1000 * tolerance * kernel.scale else None
+
+
+class _LowRank(Interaction):
+    def __init__(self, factors: list[tuple[Array, Array]], grid: Grid) -> None:
+        super().__init__()
+        self.form = f"rank {max(left.shape[1] for left, _ in factors)}"
+        self.factors, self._shape = factors, grid.shape
+        self._maps = [[self.own(dense_map(part, None, grid.team)) for part in pair] for pair in factors]
+
+    def velocities(self, masses: Array) -> list[Array]:
+        return [left(right.transposed(masses)).reshape(self._shape) for left, right in self._maps]
+
+    def transposed(self, fields: Array) -> Array:
+        parts = (right(left.transposed(f)) for (left, right), f in zip(self._maps, fields, strict=True))
+        return sum(parts, np.zeros(1)).reshape(self._shape)
+
+
+def _build(kernel: Kernel, grid: Grid, placement: Placement, rank: int, tolerance: float) -> Interaction | None:
+    if ("rank", rank) not in kernel.findings:
+        kernel.findings["rank", rank] = [_find_skeleton(kernel, axis, rank, tolerance) for axis in grid.axes]
+    skeletons = kernel.findings["rank", rank]
+    if None in skeletons:
+        return None
+    factors = []
+    with grid.team.locally():
+        for axis, skeleton in enumerate(skeletons):
+            factors.append(skeleton.factors(kernel, axis, placement.targets(grid, axis), grid.flat(grid.positions)))
+    grid.team.check()
+    return _LowRank(factors, grid)
+
+
+def low_rank(kernel: Kernel, grid: Grid, placement: Placement) -> Interaction | None:
+    """Cheaper than an FFT."""
+    return _build(kernel, grid, placement, 12, 1e-13)
+
+
+def moderate_rank(kernel: Kernel, grid: Grid, placement: Placement) -> Interaction | None:
+    """Smooth kernels with no other structure, to about ten digits."""
+    return _build(kernel, grid, placement, 80, 1e-12) if grid.mesh.size > 400 else None
