@@ -47,7 +47,7 @@ class _Run(Owner):
         try:
             with session.team.watching(session.observer.stop_reason):
                 status = self._solve_level(level, ())
-                if not progress.level_costs and level == len(self.levels) - 1 and status != "max_iterations":
+                if not progress.earlier and level == len(self.levels) - 1 and status != "max_iterations":
                     status = self._look_further(level, status)
                 while level > 0 and progress.iterations < self.problem.solver.max_iterations:
                     level -= 1
@@ -125,8 +125,8 @@ class _Run(Owner):
     def _refine(self, level: int) -> _Pairs:
         """Go one level up. The pairs come too: the stiff directions of J are smooth, and stay the same."""
         coarse, fine, search = self.scheme, self._build(level), self.search
+        self.progress.earlier = [*self.progress.earlier, self.progress.history] if search else []
         self.search, self.progress.history = None, []
-        self.progress.level_costs = [*self.progress.level_costs, search.state.cost] if search else []
         transfer = Transfer(coarse.grid, coarse.open, coarse.times, fine.grid, fine.open, fine.times)
         self.control = transfer(self.control) if search else fine.initial_control()
         self.scheme, self.progress.level = fine, level
@@ -185,6 +185,6 @@ class _Run(Owner):
     def _outcome(self, best: Trajectory, status: str, hint: str | None) -> Outcome:
         error = None
         if self.search and math.isfinite(self.search.gap):
-            error = discretisation_error([*self.progress.level_costs, best.cost], self.problem.obstacle is None)
+            error = discretisation_error([*(costs[-1] for costs in self.progress.earlier), best.cost], self.problem.obstacle is None)
             error = error if error is None else error + self.search.gap
         return Outcome(best, status, error, hint)

@@ -1,9 +1,5 @@
 """What a run tells the outside, and what it asks of it. The base class is silent and never stops."""
 
-from collections.abc import Callable
-
-from ..results.record import Record
-
 
 class Observer:
     """Every rank of the team makes the same calls, except for `stop_reason`."""
@@ -23,5 +19,12 @@ class Observer:
     def stop_reason(self) -> str | None:
         return None
 
-    def offer_checkpoint(self, make: Callable[[], Record], urgent: bool) -> None:
-        """The run could be saved now."""
+
+class Relay(Observer):
+    """For the runs within a study: passes on only the requests to stop."""
+
+    def __init__(self, outer: Observer) -> None:
+        self._outer = outer
+
+    def stop_reason(self) -> str | None:
+        return self._outer.stop_reason()

@@ -88,6 +88,7 @@ def make_record(session: Session, outcome: Outcome, ranks: int) -> Record:
         "cost": best.cost,
         "cost_uncontrolled": uncontrolled,
         "cost_history": session.progress.history or [best.cost],
+        "level_histories": [*session.progress.earlier, session.progress.history or [best.cost]],
         "cost_error": outcome.cost_error,
         "iterations": session.progress.iterations,
         "sweeps": session.progress.sweeps,

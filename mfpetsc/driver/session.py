@@ -1,7 +1,7 @@
 """A problem set up on a team of ranks."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -43,6 +43,8 @@ class Session(Owner):
         self.team, self.observer = team, observer
         self.progress, self.warnings = Progress(), list[str]()
         self.fingerprint = fingerprint(problem)
+        self.save: Callable[[Callable[[], Record], bool], None] = lambda make, urgent: None
+        """Is offered a way to make a checkpoint after every iteration, and told when it is urgent."""
         self._started = time.monotonic()
         self.budget = plan_memory(self.specification, team, optimising)
         layout = arrange(self.specification.mesh.points, team.size)
@@ -82,4 +84,4 @@ class Session(Owner):
             return Record(scheme.grid.mesh, scheme.times, scheme.grid.box, series, notes)
 
         with self.team.watching(None):
-            self.observer.offer_checkpoint(make, urgent)
+            self.save(make, urgent)

@@ -94,7 +94,7 @@ class Lbfgs:
         sums = np.zeros(2)
         for k, derivative in enumerate(gradient.derivative):
             movable = derivative * (free[k] if np.ndim(free) else 1)
-            sums += np.vdot(movable, movable / (gradient.weight[k] + 1e-300)), np.vdot(derivative, direction[k])
+            sums += np.vdot(movable, movable / (gradient.weight[k] + 1e-35)), np.vdot(derivative, direction[k])
         squared, promised = self.objective.total(sums)
         return float(max(squared / gradient.scale / (2 * self.objective.convexity), promised))
 
@@ -105,7 +105,7 @@ class Lbfgs:
         found = had_pairs and self._search(gradient.direction * free * np.float32(plain_step), gradient)
         if found:
             return found
-        steepest = gradient.derivative / (gradient.weight + 1e-300) * free
+        steepest = gradient.derivative / (gradient.weight + 1e-35) * free
         return self._search(steepest * (plain_step / gradient.scale), gradient)
 
     def _search(self, direction: Array, gradient: Gradient) -> Any:

@@ -44,12 +44,13 @@ def _first_integer(names: tuple[str, ...]) -> int | None:
 
 def launched_size() -> int | None:
     """How many processes the launcher says it started; None without a launcher."""
-    return _first_integer(_LAUNCHER_SIZES)
+    # In an interactive SLURM step only the first task has the shell.
+    return _first_integer(_LAUNCHER_SIZES[: -1 if "SLURM_PTY_PORT" in os.environ else None])
 
 
 def launched_rank() -> int:
     """This process's number according to the launcher, for use before MPI starts."""
-    return _first_integer(_LAUNCHER_RANKS) or 0
+    return (_first_integer(_LAUNCHER_RANKS) or 0) if launched_size() else 0
 
 
 def find_distribution_packages() -> None:

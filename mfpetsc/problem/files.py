@@ -1,4 +1,4 @@
-"""Problem files and the built-in cases."""
+"""Read problem files."""
 
 import os
 import re
@@ -9,6 +9,7 @@ from typing import Any
 
 from ..errors import InputError, shorten, suggest
 from . import limits
+from .cases import cases
 from .definition import Problem, define
 from .text import decode, plain, read_bytes
 
@@ -16,13 +17,6 @@ if sys.version_info >= (3, 11):
     import tomllib
 else:
     import tomli as tomllib
-
-
-def cases() -> dict[str, Path]:
-    """The built-in cases by name. They lie inside an installed package, and beside a checked-out one."""
-    package = Path(__file__).parents[1]
-    folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
-    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
 
 
 def load(source: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Problem:

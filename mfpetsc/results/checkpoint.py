@@ -17,8 +17,8 @@ class Progress:
     seconds: float = 0.0
     history: list[float] = field(default_factory=list)
     """J by iteration on the present level."""
-    level_costs: list[float] = field(default_factory=list)
-    """The minima of the levels that are done, coarsest first."""
+    earlier: list[list[float]] = field(default_factory=list)
+    """The same for the levels that are done, coarsest first."""
 
 
 def ensure_same_problem(archive: Archive, fingerprint: dict[str, str]) -> None:

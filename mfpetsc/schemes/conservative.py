@@ -278,10 +278,6 @@ class Conservative(Scheme):
         earlier = max(later - 1, 0)
         middles = self.times[[earlier, later]] + self.steps[[earlier, later]] / 2
         share = (self.times[index] - middles[0]) / (middles[1] - middles[0]) if later else 0.0
-        on_edges = (control[earlier] + share * (control[later] - control[earlier])) * self.open
-        at_points = np.empty_like(on_edges)
-        for axis, is_open in enumerate(self.open * 1.0):
-            count = np.maximum(is_open + self.grid.behind(is_open, axis), 1)
-            at_points[axis] = (on_edges[axis] + self.grid.behind(on_edges[axis], axis)) / count
+        at_points = self.grid.edges_to_points(control[earlier] + share * (control[later] - control[earlier]), self.open)
         bounds = self.problem.control_bounds
         return at_points if bounds is None else np.clip(at_points, *bounds)

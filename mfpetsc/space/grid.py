@@ -69,6 +69,14 @@ class Grid(Owner):
         shifted[along(axis, face[0])] = layer
         return shifted
 
+    def edges_to_points(self, values: Array, is_open: Array) -> Array:
+        """The mean over each point's open edges, for arrays shaped (axis, *block). Collective."""
+        means = np.empty(values.shape)
+        for axis, weight in enumerate(is_open * 1.0):
+            counted = values[axis] * weight
+            means[axis] = (counted + self.behind(counted, axis)) / np.maximum(weight + self.behind(weight, axis), 1)
+        return means
+
     def number(self, indices: Sequence[Array], gap: int = 0) -> Array:
         """PETSc's numbers of the points with these x, y, z indices, leaving a `gap` after each rank's."""
         if self.team.size == 1:

@@ -25,20 +25,17 @@ class Transfer:
         self._places = np.interp(middles[1], middles[0], np.arange(len(middles[0])))
 
     def __call__(self, values: Array) -> Array:
-        result = np.empty((len(self._places), *self._scale.shape), values.dtype)
-        slices: dict[int, Array] = {}
-        for step, place in enumerate(self._places):
-            before, share = int(place), place % 1
-            slices = {
-                k: slices[k] if k in slices else self._in_space(values[k])
-                for k in {before, min(before + 1, len(values) - 1)}
-            }
-            result[step] = (1 - share) * slices[before] + share * slices[max(slices)]
+        fine = np.empty((len(values), *self._scale.shape), values.dtype)
+        for source, target in zip(values, fine.reshape(len(values), len(self._maps), -1), strict=True):
+            for axis, interpolate in enumerate(self._maps):
+                target[axis] = interpolate(source[axis])
+        fine *= self._scale.astype(values.dtype)
+        before = self._places.astype(int)
+        result = fine[np.minimum(before + 1, len(values) - 1)]
+        for slice_, earlier, share in zip(result, before, (self._places % 1).tolist(), strict=True):
+            slice_ *= share
+            slice_ += (1 - share) * fine[earlier]
         return result
-
-    def _in_space(self, values: Array) -> Array:
-        fine = np.array([interpolate(part) for interpolate, part in zip(self._maps, values, strict=True)])
-        return fine.reshape(self._scale.shape) * self._scale
 
 
 def _interpolation(source: Grid, target: Grid, component: int) -> LinearMap:

@@ -1,0 +1,170 @@
+"""The commands that compute. Each runs on every rank, and returns the exit status on rank 0."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import product
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ..driver.ranks import idle_note, working_ranks
+from ..errors import ComputationError, InputError
+from ..parallel.team import Team, subteam
+from .arguments import split_assignment, split_values
+from .console import format_cost
+from .launch import Context
+
+if TYPE_CHECKING:
+    from ..driver.jobs import Output
+
+
+@contextmanager
+def _workers(context: Context) -> Iterator[Team | None]:
+    """The team that solves the problem, with PETSc started. The other ranks get None."""
+    world, problem = context.world, context.problem._specification
+    workers = working_ranks(problem, world)
+    points = " × ".join(map(str, problem.mesh.points))
+    context.console.note(f"{context.problem.name}: {points} points, {problem.steps} steps, {problem.solver.method} method")
+    if len(workers) < world.size:
+        context.console.note(idle_note(len(workers), world.size))
+    with subteam(world, 0 if world.rank in workers else None) as team:
+        if team:
+            context.start_petsc(team.comm)
+        yield team
+
+
+def _output(context: Context, suffix: str = "") -> "Output":
+    from ..driver.jobs import Output
+
+    arguments = context.arguments
+    interval = getattr(arguments, "checkpoint_interval", 0.0)
+    return Output(context.folder(suffix), context.world.size, arguments.force, not arguments.no_plots, interval)
+
+
+def _conclude(context: Context, summary: dict[str, Any]) -> int:
+    console, status = context.console, summary["status"]
+    free = summary["cost_uncontrolled"]
+    counts = "" if status == "simulated" else f" after {summary['iterations']} iterations"
+    console.note(f"{status.replace('_', ' ').capitalize()}{counts} in {summary['seconds']:.1f} s")
+    console.note(f"cost = {format_cost(summary)}" + ("" if free is None else f"; without control {free:.6g}"))
+    if summary["method"] == "paper" and summary["iterations"]:
+        console.note(f"The paper's count of it, the last control with the density before: {summary['cost_history'][-1]:.6g}")
+    if exited := summary["mass_exited"]:
+        console.note(f"Of a mass of {summary['mass_initial']:.4g}, the exits took {', '.join(f'{m:.4g}' for m in exited)}")
+    console.note(f"Result: {context.folder()}")
+    if status in ("converged", "simulated"):
+        return 0
+    console.warn(f"not converged ({status}): {summary['hint']}")
+    return 3
+
+
+def run(context: Context) -> int:
+    with _workers(context) as team:
+        if team:
+            from ..driver import jobs
+
+            return _conclude(context, jobs.run(context.problem, team, context.console, _output(context), context.arguments.resume))
+    return 0
+
+
+def simulate(context: Context) -> int:
+    with _workers(context) as team:
+        if team:
+            from ..driver import jobs
+
+            control = context.arguments.control
+            return _conclude(context, jobs.simulate(context.problem, team, context.console, _output(context), control))
+    return 0
+
+
+def check(context: Context) -> int:
+    with _workers(context) as team:
+        if team:
+            from ..studies.taylor import THRESHOLD, taylor_test
+
+            test = taylor_test(context.problem, team, context.console)
+            context.console.table(("step", "remainder", "order", "central difference", "relative error"), test.rows)
+            verdict = f"the derivative {test.slope:.9g} agrees with central differences to {test.error:.1e}"
+            if not test.error <= THRESHOLD:
+                raise ComputationError(
+                    f"{verdict}, and not to {THRESHOLD:g}. Look for a jump or a kink in rho in the selectivity or the costs"
+                )
+            context.console.note(f"Passed: {verdict}.")
+    return 0
+
+
+def converge(context: Context) -> int:
+    arguments, problem = context.arguments, context.problem
+    if arguments.steps and arguments.refine in ("space", "both"):
+        raise InputError("--steps refines in time alone. Leave out --in")
+    if arguments.reference_steps and not arguments.steps:
+        raise InputError("--reference-steps needs --steps")
+    context.start_petsc(context.world)
+    from ..studies import convergence
+
+    if arguments.steps:
+        plan = convergence.through_steps(problem, arguments.steps, arguments.reference_steps)
+    else:
+        plan = convergence.by_halving(problem, arguments.refine or "both", arguments.levels)
+    output = _output(context, "-converge")
+    study = convergence.study(plan, context.world, context.console, output)
+    names = convergence.QUANTITIES
+    context.console.note(f"Relative errors in the maximum norm, against {study['reference']}:")
+    context.console.table(
+        ("points", "steps", "cost", *(label for name in names for label in (f"{name} error", "order"))),
+        [
+            (
+                "×".join(map(str, row["points"])),
+                row["steps"],
+                f"{row['cost']:.9g}",
+                *(row[k][n] and format(row[k][n], f) for n in names for k, f in (("errors", ".3e"), ("orders", ".2f"))),
+            )
+            for row in study["rows"]
+        ],
+    )
+    context.console.note(f"Result: {output.folder}")
+    return 0
+
+
+def sweep(context: Context) -> int:
+    arguments, console = context.arguments, context.console
+    axes = {key: split_values(text) for key, text in (split_assignment(over, "--over") for over in arguments.over)}
+    if not all(axes.values()) or len(axes) < len(arguments.over):
+        raise InputError("give each --over its own key and at least one value, as in --over cost.gamma=0.1,1")
+    if arguments.out is None:
+        from ..results.folder import safe_name
+
+        arguments.out = Path("results", f"{safe_name(Path(arguments.problem).stem)}-sweep")
+    context.start_petsc(context.world)
+    from ..studies import parameters
+
+    choices = (dict(zip(axes, values, strict=True)) for values in product(*map(dict.fromkeys, axes.values())))
+    points = parameters.prepare(arguments.problem, context.overrides, choices)
+    rows = parameters.sweep(points, context.world, console, _output(context), arguments.ranks_per_run)
+    columns = (*axes, "status", "cost", "cost_error", "cost_uncontrolled", "iterations")
+    console.table(columns, [[row[column] for column in columns] for row in rows])
+    console.note(f"Result: {arguments.out}")
+    context.computed = False  # Rank 0 may have had no run, and then has read no option.
+    for row in rows:
+        if row["message"]:
+            console.warn(f"{row['folder']}: {row['message']}")
+    statuses = {row["status"] for row in rows}
+    return 1 if "failed" in statuses else 0 if statuses == {"converged"} else 3
+
+
+def agents(context: Context) -> int:
+    arguments = context.arguments
+    context.start_petsc(context.world)
+    from ..studies.agents import drive_agents
+
+    team, console = Team(context.world), context.console
+    report = drive_agents(arguments.result, arguments.count, arguments.seed, team, console, not arguments.no_plots)
+    console.table(
+        ("", f"{report['count']} agents", "mean field"),
+        [
+            ("cost", f"{report['cost']:.6g} ± {report['cost_standard_error']:.1e}", report["cost_mean_field"]),
+            ("exited fraction", report["exited_fraction"], report["exited_fraction_mean_field"]),
+        ],
+    )
+    console.note(f"Mean distance to the density: {report['density_distance']:.2%} of the mass")
+    console.note(f"Result: {arguments.result / 'agents.json'}")
+    return 0

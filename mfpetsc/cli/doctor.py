@@ -1,0 +1,95 @@
+"""`doctor`: say what is installed and what is wrong with it. Works with any part missing."""
+
+import os
+import shutil
+import subprocess
+import sys
+from collections.abc import Callable
+
+from .. import __version__
+from ..errors import Error
+from ..parallel import petsc
+from ..parallel.diagnosis import check_launcher, mpi_library
+from ..parallel.environment import launched_rank, launched_size, start_mpi
+
+_PROBE = "from mpi4py import MPI; import h5py; print('probe', MPI.COMM_WORLD.size, h5py.get_config().mpi)"
+_PERMISSIONS = {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+}
+
+
+class _Examination:
+    """Each test returns what it found, or raises an `Error` that gives the remedy."""
+
+    def __init__(self) -> None:
+        self.parallel_hdf5 = False
+
+    def mpi(self) -> str:
+        mpi = start_mpi()
+        library = mpi_library(mpi)
+        if finding := check_launcher(mpi.COMM_WORLD.size, library):
+            raise Error(finding)
+        return f"{library}, mpi4py {sys.modules['mpi4py'].__version__}, {mpi.COMM_WORLD.size} rank(s)"
+
+    def launcher(self) -> str:
+        if launched_size():
+            return f"started {launched_size()} process(es)"
+        if not (path := shutil.which("mpiexec")):
+            return "no mpiexec on the PATH: only one rank, or srun, can be used"
+        try:
+            command = [path, "-n", "2", sys.executable, "-c", _PROBE]
+            done = subprocess.run(command, env=os.environ | _PERMISSIONS, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=60)
+        except (OSError, subprocess.TimeoutExpired) as error:
+            raise Error(f"{path} cannot start two ranks ({error}). Check the MPI installation") from None
+        if "probe 1" in done.stdout:
+            raise Error(
+                f"{path} belongs to another MPI than mpi4py's: each process thinks that it is rank 0. "
+                "Put the right mpiexec first on the PATH, or rebuild mpi4py with this one's mpicc"
+            )
+        if "probe 2" not in done.stdout:
+            reason = [line for line in done.stderr.splitlines() if line.strip("- ")] or ["no message"]
+            raise Error(f"{path} cannot start two ranks ({reason[0]}). Check the MPI installation")
+        self.parallel_hdf5 = "probe 2 True" in done.stdout
+        return f"{path} starts two ranks that see each other"
+
+    def petsc(self) -> str:
+        petsc.start(start_mpi().COMM_WORLD)
+        from ..driver.report import versions
+
+        found, folder = versions(), os.path.dirname(sys.modules["petsc4py"].__file__ or "")
+        return f"PETSc {found['petsc']} and SLEPc {found['slepc']}, real double precision, from {folder}"
+
+    def hdf5(self) -> str:
+        import h5py
+
+        found = f"HDF5 {h5py.version.hdf5_version}, h5py {h5py.__version__}"
+        if self.parallel_hdf5 or h5py.get_config().mpi:
+            return f"{found}, parallel under mpiexec"
+        return (
+            f"{found}, no parallel HDF5: results are the same, but all output goes through rank 0. For large "
+            "runs install python3-h5py-mpi, or build it: CC=mpicc HDF5_MPI=ON pip install --no-binary h5py h5py"
+        )
+
+
+def doctor() -> int:
+    examination, faults = _Examination(), 0
+    lines = [f"ok     mfpetsc   {__version__}, Python {sys.version.split()[0]} at {sys.executable}"]
+    tests: dict[str, Callable[[], str]] = {
+        "MPI": examination.mpi,
+        "launcher": examination.launcher,
+        "PETSc": examination.petsc,
+        "HDF5": examination.hdf5,
+    }
+    for name, test in tests.items():
+        try:
+            lines.append(f"ok     {name:<9} {test()}")
+        except Exception as error:
+            remedy = "" if isinstance(error, Error) else ". Install it again: see docs/install.md"
+            lines.append(f"FAULT  {name:<9} {error}{remedy}")
+            faults += 1
+    if launched_rank() == 0:
+        print(*lines, f"{faults} fault(s) found." if faults else "No fault found.", sep="\n", flush=True)
+    return 1 if faults and launched_rank() == 0 else 0

@@ -1,0 +1,134 @@
+"""Runs that end in a result folder. Collective over a team."""
+
+import shutil
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..errors import ComputationError, InputError
+from ..parallel.memory import format_bytes
+from ..parallel.team import Team
+from ..problem.definition import Problem, export, fingerprint
+from ..results.archive import Archive, open_result
+from ..results.checkpoint import ensure_same_problem
+from ..results.folder import CHECKPOINT, Folder
+from ..results.record import STEP_CONTROL, Record
+from ..results.writer import has_parallel_hdf5
+from .budget import result_bytes
+from .controls import load_control
+from .methods import optimise
+from .observer import Observer
+from .report import make_record
+from .session import Outcome, Session
+
+Summary = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Output:
+    """`ranks` counts the idle ones too."""
+
+    folder: Path
+    ranks: int
+    force: bool = False
+    plots: bool = True
+    checkpoint_interval: float = 300.0
+
+
+class _Checkpoints:
+    """Saves the state when it is urgent, or when the interval has passed on any rank's clock."""
+
+    def __init__(self, folder: Folder, interval: float) -> None:
+        self._folder, self._interval, self._last = folder, interval, time.monotonic()
+
+    def __call__(self, make: Callable[[], Record], urgent: bool) -> None:
+        if self._folder.team.max(float(urgent or time.monotonic() - self._last >= self._interval)):
+            self._folder.save_checkpoint(make())
+            self._last = time.monotonic()
+
+
+def _open(stack: ExitStack, team: Team, opener: Callable[[], Archive]) -> Archive:
+    archive: Any = None
+    with team.locally():
+        archive = stack.enter_context(opener())
+    team.check()
+    return archive
+
+
+def run(problem: Problem, team: Team, observer: Observer, output: Output, resume: bool = False) -> Summary:
+    """With `resume`, go on from a checkpoint, leave a converged result as it is, and otherwise start."""
+    with ExitStack() as stack:
+        folder = stack.enter_context(Folder(output.folder, team))
+        checkpoint = None
+        if resume and folder.has(CHECKPOINT):
+            checkpoint = _open(stack, team, lambda: Archive(folder.path / CHECKPOINT))
+            ensure_same_problem(checkpoint, fingerprint(problem))
+        elif resume and folder.has("summary.json") and not output.force:
+            done = _open(stack, team, lambda: open_result(folder.path))
+            ensure_same_problem(done, fingerprint(problem))
+            if done.notes["summary"]["status"] == "converged":
+                observer.note(f"{folder.path} holds the converged result already; --force computes it again.")
+                if not folder.has("overview.pdf"):
+                    _draw(folder, output)
+                return done.notes["summary"]
+        advice = "Go on with --resume, replace" if folder.has(CHECKPOINT) else "Replace"
+        folder.ensure_replaceable(
+            list(export(problem)), output.force or bool(checkpoint), f"{advice} it with --force, or choose another --out"
+        )
+        session = stack.enter_context(Session(problem, team, observer))
+        _check_disk(session, folder, optimising=True)
+        session.save = _Checkpoints(folder, output.checkpoint_interval)
+        outcome = optimise(session, checkpoint)
+        try:
+            return _publish(session, outcome, folder, output)
+        except ComputationError:
+            with suppress(ComputationError):  # A checkpoint is smaller, and may still fit.
+                if outcome.status == "converged" and not folder.has("summary.json"):
+                    session.offer_checkpoint(session.finest, {STEP_CONTROL: outcome.trajectory.control}, urgent=True)
+            raise
+
+
+def simulate(problem: Problem, team: Team, observer: Observer, output: Output, control: Path | None) -> Summary:
+    """One forward sweep, under the control of the result folder `control` or else under `control.initial`."""
+    with ExitStack() as stack:
+        source = control and _open(stack, team, lambda: open_result(control))
+        folder = stack.enter_context(Folder(output.folder, team))
+        folder.ensure_replaceable(list(export(problem)), output.force, "Replace it with --force, or choose another --out")
+        session = stack.enter_context(Session(problem, team, observer, optimising=False))
+        _check_disk(session, folder, optimising=False)
+        scheme = session.finest
+        values = load_control(source, scheme) if source else scheme.initial_control()
+        with team.watching(observer.stop_reason):
+            trajectory = scheme.forward(values)
+        return _publish(session, Outcome(trajectory, "simulated"), folder, output)
+
+
+def _check_disk(session: Session, folder: Folder, optimising: bool) -> None:
+    need, team = result_bytes(session.specification, optimising), session.team
+    if need > (free := team.on_root(lambda: shutil.disk_usage(folder.path).free)):
+        raise InputError(
+            f"no space left on the disk of {folder.path}: the result needs {format_bytes(need)}, and "
+            f"{format_bytes(free)} are free. Choose another --out"
+        )
+    if team.size > 1 and need > 1e9 and not has_parallel_hdf5():
+        session.observer.note("h5py has no MPI driver, so all output goes through rank 0: see 'mfpetsc doctor'.")
+
+
+def _publish(session: Session, outcome: Outcome, folder: Folder, output: Output) -> Summary:
+    record = make_record(session, outcome, output.ranks)
+    folder.publish(record, keep_checkpoint=outcome.status not in ("converged", "simulated"))
+    _draw(folder, output)
+    return record.notes["summary"]
+
+
+def _draw(folder: Folder, output: Output) -> None:
+    def draw() -> None:
+        from ..figures.overview import draw_overview
+
+        draw_overview(folder.path)
+
+    if output.plots:
+        folder.team.on_root(draw)

@@ -1,0 +1,72 @@
+"""animation.gif, written by Pillow."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from ..results.archive import Archive, open_result
+from ..results.folder import aside
+from .canvas import CONTROLLED, EMPTY, headline, new_figure
+from .curves import DENSITIES
+from .planes import Plane, panel_height, scales
+
+_FRAMES = 50
+
+
+def draw_animation(folder: Path) -> Path:
+    with open_result(folder) as archive, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")
+        times, line = archive.times, archive.mesh.dimension == 1
+        indices = sorted({int(np.abs(times - time).argmin()) for time in np.linspace(0, times[-1], _FRAMES)})
+        figure = new_figure(9, 3.8 if line else panel_height(archive, 3.4) + 1.4, headline(archive.notes["summary"]))
+        figure.set_dpi(90)
+        panels = figure.subplots(1, 2, gridspec_kw={"left": 0.08, "right": 0.98 if line else 0.87, "bottom": 0.15, "top": 0.82, "wspace": 0.25})
+        peak, speed = scales(archive, indices)
+        frames = []
+        for k in indices:
+            for axes in panels:
+                axes.clear()
+            if line:
+                _line_frame(panels, archive, k, peak, speed)
+            else:
+                shown = _plane_frame(panels, archive, k, peak, speed)
+                if not frames:
+                    figure.colorbar(shown, cax=figure.add_axes((0.9, 0.15, 0.02, 0.67)), label=r"density $\rho$")
+            figure.canvas.draw()
+            frames.append(Image.fromarray(np.array(figure.canvas.buffer_rgba())).convert("RGB"))
+    milliseconds = [*np.maximum(5000 * np.diff(times[indices]) / times[-1], 20).astype(int).tolist(), 1000]
+    with aside(folder / "animation.gif") as partial:
+        frames[0].save(partial, save_all=True, append_images=frames[1:], duration=milliseconds, loop=0)
+    return folder / "animation.gif"
+
+
+def _line_frame(panels: Any, archive: Archive, k: int, peak: float, speed: float) -> None:
+    x, density = archive.mesh.line(0), archive.slice("density", k)
+    for name, label, colour, line in DENSITIES:
+        if name in archive:
+            panels[0].plot(x, archive.slice(name, k), line, color=colour, label=label)
+    if "density_uncontrolled" in archive:
+        panels[0].legend(loc="upper right", frameon=False)
+    panels[0].set(ylabel=r"density $\rho$", ylim=(0, 1.1 * peak))
+    panels[1].axhline(0, color="0.8")
+    panels[1].plot(x, np.where(density > EMPTY * density.max(), archive.slice("control", k)[:, 0], np.nan), color=CONTROLLED)
+    panels[1].set(ylabel="control $u$", ylim=(-2 * speed, 2 * speed))
+    for axes in panels:
+        axes.set(xlabel="$x$", xlim=archive.mesh.bounds[0], title=f"$t$ = {archive.times[k]:.3g}")
+
+
+def _plane_frame(panels: Any, archive: Archive, k: int, peak: float, speed: float) -> Any:
+    for axes, (name, label, _, _) in zip(panels, DENSITIES, strict=True):
+        axes.set_visible(name in archive)
+        if name in archive:
+            density = archive.slice(name, k)
+            plane = Plane.through_peak(archive, density)
+            shown = plane.draw_density(axes, density, peak)
+            steered = name == "density" and "density_uncontrolled" in archive
+            if steered:
+                plane.draw_arrows(axes, density, archive.slice("control", k), speed)
+            axes.set_title(f"{label.capitalize() if steered else 'No control'},  {plane.caption(k)}")
+    return shown

@@ -1,0 +1,44 @@
+"""What all figures share. They are made without pyplot, so they need no screen and leave no state."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from ..errors import shorten
+from ..results.folder import aside
+
+DENSITY_COLOURS, CONTROL_COLOURS = "viridis", "RdBu_r"
+CONTROLLED, UNCONTROLLED, NEUTRAL = "#0072b2", "#d55e00", "#555555"
+EMPTY = 0.01
+"""Where the density is under this share of its peak at the time, no control is drawn."""
+
+
+def literal(text: str) -> str:
+    """Users' text, safe from being read as mathematics."""
+    return shorten(text, 70).replace("$", r"\$")
+
+
+def new_figure(width: float, height: float, title: str, **options: Any) -> Any:
+    figure = Figure(figsize=(width, height), dpi=130, **options)
+    FigureCanvasAgg(figure)
+    figure.suptitle(title, y=1 - 0.1 / height, va="top")
+    return figure
+
+
+def headline(summary: dict[str, Any]) -> str:
+    error, free = summary["cost_error"], summary["cost_uncontrolled"]
+    text = f"{literal(summary['name'])}:  $J$ = {summary['cost']:.5g}" + ("" if error is None else f" ± {error:.1g}")
+    text += f",  without control {free:.4g}" if free not in (None, summary["cost"]) else ""
+    return text + ("" if summary["status"] == "converged" else f"  ({summary['status'].replace('_', ' ')})")
+
+
+def save(figure: Any, stem: Path) -> Path:
+    """Write the PNG and the PDF, and return the former."""
+    for suffix in (".png", ".pdf"):
+        with aside(stem.with_suffix(suffix)) as partial, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph")  # A name may have letters that the font lacks.
+            figure.savefig(partial)
+    return stem.with_suffix(".png")

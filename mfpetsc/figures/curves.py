@@ -1,0 +1,48 @@
+"""Panels of curves over iterations or time."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from ..results.archive import Archive
+from .canvas import CONTROLLED, UNCONTROLLED
+
+DENSITIES = (("density", "controlled", CONTROLLED, "-"), ("density_uncontrolled", "no control", UNCONTROLLED, "--"))
+
+
+def draw_history(axes: Any, summary: dict[str, Any]) -> None:
+    """The paper method's own history; for the default, the levels side by side."""
+    levels = summary["level_histories"]
+    start = int(summary["method"] == "paper")
+    for number, costs in enumerate(levels):
+        finest = number == len(levels) - 1
+        label = "this grid" if finest else "coarser grids" if number == 0 else None
+        style = {"color": CONTROLLED if finest else "0.6", "marker": "o", "markersize": 4 if finest else 2.5}
+        axes.plot(start + np.arange(len(costs)), costs, label=label, **style)
+        start += len(costs) - 1
+    everything = np.concatenate(levels)
+    if everything.min() > 0 and everything.max() > 4 * everything.min():
+        axes.set_yscale("log", subs=[2, 5] if everything.max() < 1000 * everything.min() else [])
+        for formatter in (axes.yaxis.set_major_formatter, axes.yaxis.set_minor_formatter):
+            formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+    axes.set(xlabel="iteration", ylabel="cost $J$", title="Cost history")
+    if len(levels) > 1:
+        axes.legend(frameon=False, loc="upper right")
+
+
+def draw_moments(axes: Any, archive: Archive) -> None:
+    """The mass inside if there are exits, and otherwise the peak density."""
+    mesh, exits = archive.mesh, "exit" in archive.maps
+    chosen = np.unique(np.linspace(0, len(archive.times) - 1, 60).astype(int))
+    volumes = mesh.volumes(mesh.whole)
+    for name, label, colour, line in DENSITIES:
+        if name in archive:
+            slices = (archive.slice(name, k) for k in chosen)
+            values = [np.vdot(density, volumes) if exits else density.max() for density in slices]
+            axes.plot(archive.times[chosen], values, line, color=colour, label=label)
+    axes.set(xlabel="$t$", ylabel="mass" if exits else r"max $\rho$", title="Mass inside" if exits else "Peak density")
+    axes.set_ylim(bottom=0)
+    if "density_uncontrolled" in archive:
+        axes.legend(frameon=False)

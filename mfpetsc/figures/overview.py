@@ -1,0 +1,64 @@
+"""overview.png and overview.pdf."""
+
+from pathlib import Path
+from typing import Any
+
+from ..results.archive import Archive, open_result
+from . import spacetime
+from .canvas import headline, new_figure, save
+from .curves import draw_history, draw_moments
+from .planes import Plane, panel_height, scales, snapshots
+
+
+def draw_overview(folder: Path) -> Path:
+    with open_result(folder) as archive:
+        figure = _line(archive) if archive.mesh.dimension == 1 else _planes(archive)
+        return save(figure, folder / "overview")
+
+
+def _line(archive: Archive) -> Any:
+    summary, compared = archive.notes["summary"], "density_uncontrolled" in archive
+    figure = new_figure(12, 7, headline(summary))
+    # Fixed margins: an automatic layout would double the time that this takes.
+    margins = {"left": 0.06, "right": 0.965, "bottom": 0.08, "top": 0.895, "wspace": 0.3, "hspace": 0.36}
+    top, bottom = figure.subplots(2, 3, gridspec_kw=margins)
+    images = {"Density, controlled" if compared else "Density": spacetime.read_image(archive, "density")}
+    if compared:
+        images["Density, no control"] = spacetime.read_image(archive, "density_uncontrolled")
+    else:
+        top[1].remove()
+    peak = max(image.max() for image in images.values())
+    for axes, (title, image) in zip(top, images.items(), strict=False):
+        figure.colorbar(spacetime.draw_density(axes, archive, image, title, peak), ax=axes).ax.set_title(r"$\rho$")
+    control = spacetime.draw_control(top[2], archive, next(iter(images.values())))
+    figure.colorbar(control, ax=top[2], extend="both").ax.set_title("$u$", pad=14)
+    spacetime.draw_profiles(bottom[0], archive)
+    draw_moments(bottom[1], archive)
+    draw_history(bottom[2], summary)
+    return figure
+
+
+def _planes(archive: Archive) -> Any:
+    summary, indices = archive.notes["summary"], snapshots(archive)
+    compared = "density_uncontrolled" in archive
+    rows = [("density", upward) for upward in range(1, archive.mesh.dimension)] + [("density_uncontrolled", 1)] * compared
+    height = panel_height(archive, 2.6) + 0.75
+    figure = new_figure(12.5, len(rows) * height + 3.1, headline(summary), constrained_layout=True)
+    upper, lower = figure.subfigures(2, 1, height_ratios=[len(rows) * height, 2.7])
+    panels = upper.subplots(len(rows), len(indices), squeeze=False)
+    peak, speed = scales(archive, indices)
+    for (name, upward), row in zip(rows, panels, strict=True):
+        for k, axes in zip(indices, row, strict=True):
+            density = archive.slice(name, k)
+            plane = Plane.through_peak(archive, density, upward)
+            shown = plane.draw_density(axes, density, peak)
+            steered = name == "density" and compared
+            if steered:
+                plane.draw_arrows(axes, density, archive.slice("control", k), speed)
+            axes.set_title(f"{'Controlled' if steered else 'No control'},  {plane.caption(k)}", fontsize="medium")
+    label = r"density $\rho$" + (f"\narrows: control; $|u|$ = {speed:g} reaches the next" if compared else "")
+    upper.colorbar(shown, ax=panels, label=label, extend="max", shrink=0.9, pad=0.02)
+    moments, history = lower.subplots(1, 2)
+    draw_moments(moments, archive)
+    draw_history(history, summary)
+    return figure

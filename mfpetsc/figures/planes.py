@@ -1,0 +1,89 @@
+"""Panels of a result in two or three dimensions: a plane at one time."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.colors import PowerNorm
+
+from ..arrays import AXES, Array
+from ..results.archive import Archive
+from .canvas import DENSITY_COLOURS, EMPTY
+
+
+@dataclass(frozen=True)
+class Plane:
+    """x and one other axis. In 3D, `index` says where the remaining axis is cut."""
+
+    archive: Archive
+    upward: int = 1
+    index: int | None = None
+
+    @classmethod
+    def through_peak(cls, archive: Archive, density: Array, upward: int = 1) -> "Plane":
+        """In 3D, the slice that holds the most mass."""
+        if archive.mesh.dimension == 2:
+            return cls(archive)
+        return cls(archive, upward, int(density.sum(axis=(2, 2 - upward)).argmax()))
+
+    def cut(self, values: Array) -> Array:
+        return values if self.index is None else values.take(self.index, axis=self.upward - 1)
+
+    def caption(self, k: int) -> str:
+        text, across = f"$t$ = {self.archive.times[k]:.3g}", 3 - self.upward
+        return text if self.index is None else f"{text},  ${AXES[across]}$ = {self.archive.mesh.line(across)[self.index]:.2g}"
+
+    def draw_density(self, axes: Any, density: Array, peak: float) -> Any:
+        """With obstacles in grey and exits in red."""
+        mesh, maps = self.archive.mesh, self.archive.maps
+        extent = [end + side * mesh.spacing[a] / 2 for a in (0, self.upward) for side, end in zip((-1, 1), mesh.line(a)[[0, -1]], strict=True)]
+        style = {"origin": "lower", "extent": extent, "interpolation": "nearest"}
+        shown = axes.imshow(np.maximum(self.cut(density), 0), cmap=DENSITY_COLOURS, norm=PowerNorm(0.6, 0, peak), **style)
+        if "solid" in maps:
+            axes.imshow(np.ma.masked_equal(self.cut(maps["solid"]), 0), cmap="Greys", vmin=0, vmax=3, **style)
+        if "exit" in maps:
+            axes.add_collection(LineCollection(self._doors(), colors="#ff2d2d", linewidths=4, clip_on=False, zorder=5))
+        axes.set(xlim=mesh.bounds[0], ylim=mesh.bounds[self.upward], xlabel="$x$", ylabel=f"${AXES[self.upward]}$")
+        axes.set_aspect("equal" if 0.2 < mesh.lengths[self.upward] / mesh.lengths[0] < 5 else "auto")
+        axes.locator_params(nbins=4)
+        return shown
+
+    def _doors(self) -> list[Any]:
+        mesh, exits = self.archive.mesh, self.cut(self.archive.maps["exit"]) > 0
+        points = np.stack(np.meshgrid(mesh.line(0), mesh.line(self.upward)), axis=-1)
+        sides = [(exits[side], points[side]) for side in (np.s_[0], np.s_[-1], np.s_[:, 0], np.s_[:, -1])]
+        return [line[k : k + 2] for is_exit, line in sides for k in np.flatnonzero(is_exit[:-1] & is_exit[1:])]
+
+    def draw_arrows(self, axes: Any, density: Array, control: Array, speed: float) -> Any:
+        """An arrow of `speed` is about as long as the arrows are apart."""
+        mesh = self.archive.mesh
+        apart = max(mesh.lengths[0], mesh.lengths[self.upward]) / 22
+        strides = [max(1, round(apart / mesh.spacing[a])) for a in (self.upward, 0)]
+        thin = tuple(slice(stride // 2, None, stride) for stride in strides)
+        x, y = np.meshgrid(mesh.line(0)[thin[1]], mesh.line(self.upward)[thin[0]])
+        occupied, arrows = self.cut(density)[thin] > 3 * EMPTY * density.max(), self.cut(control)[thin]
+        parts = (x, y, arrows[..., 0], arrows[..., self.upward])
+        style = {"angles": "xy", "scale_units": "xy", "scale": speed / apart / 1.2, "width": 0.006, "minlength": 0}
+        return axes.quiver(*(part[occupied] for part in parts), color="white", edgecolor="black", linewidth=0.25, **style)
+
+
+def snapshots(archive: Archive, count: int = 4) -> list[int]:
+    """Time nodes from the start to the end, closer together at first, when most happens."""
+    wanted = archive.times[-1] * np.linspace(0, 1, count) ** 1.6
+    return sorted({int(np.abs(archive.times - time).argmin()) for time in wanted})
+
+
+def scales(archive: Archive, indices: list[int]) -> tuple[float, float]:
+    """The peak density over these times, and a typical large speed of the control, rounded."""
+    peak, speed = 0.0, 0.0
+    for k in indices:
+        density = np.maximum(archive.slice("density", k), 0)
+        effort = np.vdot(density, (archive.slice("control", k) ** 2).sum(axis=-1)) / (density.sum() + 1e-300)
+        peak, speed = max(peak, density.max()), max(speed, effort**0.5)
+    return peak, float(f"{speed:.1g}") or 1.0
+
+
+def panel_height(archive: Archive, width: float) -> float:
+    lengths = archive.mesh.lengths
+    return width * float(np.clip(max(lengths[1:]) / lengths[0], 0.4, 1.3))

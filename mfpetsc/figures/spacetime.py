@@ -1,0 +1,58 @@
+"""Panels of a one-dimensional result, with x across and t upward."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import PowerNorm
+
+from ..arrays import Array
+from ..results.archive import Archive
+from .canvas import CONTROL_COLOURS, DENSITY_COLOURS, EMPTY, NEUTRAL
+from .curves import DENSITIES
+
+_ROWS, _COLUMNS = 300, 1000
+
+
+def read_image(archive: Archive, name: str) -> Array:
+    """A field at evenly spaced times, thinned to what a figure can show."""
+    stride = -(-archive.mesh.size // _COLUMNS)
+    places = np.interp(np.linspace(0, archive.times[-1], _ROWS), archive.times, np.arange(len(archive.times)))
+    before = np.minimum(places.astype(int), len(archive.times) - 2)
+    if archive.mesh.size * len(archive.times) < 1e7:
+        rows: Any = archive.blocks(name)[:, ::stride]
+    else:
+        rows = {k: archive.slice(name, k)[::stride].copy() for k in {*before, *(before + 1)}}
+    return np.array([rows[k] + share * (rows[k + 1] - rows[k]) for k, share in zip(before, places - before, strict=True)]).reshape(_ROWS, -1)
+
+
+def _show(axes: Any, archive: Archive, image: Array, title: str, **style: Any) -> Any:
+    extent = (*archive.mesh.bounds[0], 0, archive.times[-1])
+    shown = axes.imshow(image, origin="lower", aspect="auto", extent=extent, interpolation="nearest", **style)
+    if "solid" in archive.maps:
+        walls = np.ma.masked_equal(archive.maps["solid"], 0)[None]
+        axes.imshow(walls, aspect="auto", extent=extent, cmap="Greys", vmin=0, vmax=3, interpolation="nearest")
+    axes.set(xlabel="$x$", ylabel="$t$", title=title)
+    return shown
+
+
+def draw_density(axes: Any, archive: Archive, image: Array, title: str, peak: float) -> Any:
+    return _show(axes, archive, np.maximum(image, 0), title, cmap=DENSITY_COLOURS, norm=PowerNorm(0.6, 0, peak))
+
+
+def draw_control(axes: Any, archive: Archive, density: Array) -> Any:
+    control = np.ma.masked_where(density < EMPTY * density.max(axis=1, keepdims=True), read_image(archive, "control"))
+    limit = float(np.quantile(np.abs(control.compressed()), 0.995)) or 1.0
+    colours = colormaps[CONTROL_COLOURS].with_extremes(bad="0.8")
+    return _show(axes, archive, control, "Control (grey: no mass)", cmap=colours, vmin=-limit, vmax=limit)
+
+
+def draw_profiles(axes: Any, archive: Archive) -> None:
+    x, last = archive.mesh.line(0), len(archive.times) - 1
+    axes.plot(x, archive.slice("density", 0), ":", color=NEUTRAL, label="initial")
+    for name, label, colour, line in DENSITIES:
+        if name in archive:
+            text = f"final, {label}" if "density_uncontrolled" in archive else "final"
+            axes.plot(x, archive.slice(name, last), line, color=colour, label=text)
+    axes.set(xlabel="$x$", ylabel=r"$\rho$", title="Initial and final density", xlim=archive.mesh.bounds[0])
+    axes.legend(frameon=False, fontsize="small")

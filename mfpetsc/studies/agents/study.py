@@ -1,0 +1,105 @@
+"""Run the agents through a stored result, and write agents.json."""
+
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array
+from ...driver.observer import Observer
+from ...errors import InputError
+from ...parallel.memory import available_per_rank, format_bytes, peak_megabytes
+from ...parallel.team import Team
+from ...problem.definition import Problem, fingerprint
+from ...problem.files import load
+from ...results.archive import Archive, open_result
+from ...results.folder import Folder, write_json
+from ...results.record import FORMAT, STEP_CONTROL
+from .dynamics import Dynamics
+
+_DRAWN = 1500
+"""The most agents in a figure."""
+
+
+def _problem_of(archive: Archive) -> Problem:
+    path = archive.path.with_name("problem.toml")
+    if any("<callable" in value for value in archive.notes["fingerprint"].values()):
+        raise InputError(f"{path} cannot be run: the problem had Python callables. Give it as expressions")
+    problem = load(path)
+    if fingerprint(problem) != archive.notes["fingerprint"]:
+        raise InputError(f"{path} has changed since the result was computed. Restore it, or run it again")
+    return problem
+
+
+def _control(archive: Archive, dynamics: Dynamics, step: int) -> Array:
+    """The control during a step, at the grid points, shaped (axis, *mesh)."""
+    values = np.moveaxis(archive.slice(STEP_CONTROL, step), -1, 0)
+    if archive.shape(STEP_CONTROL)[0] == len(archive.times):
+        return (values + np.moveaxis(archive.slice(STEP_CONTROL, step + 1), -1, 0)) / 2
+    return dynamics.grid.edges_to_points(values, dynamics.cells.area > 0)
+
+
+def _distance(difference: Array) -> float:
+    """The L¹ norm over fixed bins. Over single cells it would measure the grid and not the agents."""
+    bins = (40, 12, 6)[difference.ndim - 1]
+    for axis, count in enumerate(difference.shape):
+        difference = np.add.reduceat(difference, np.unique(np.arange(bins) * count // bins), axis)
+    return float(np.abs(difference).sum())
+
+
+def _sample(dynamics: Dynamics) -> Array:
+    """The positions of this rank's share of the drawn agents, with NaN for those that have left."""
+    parts = [np.zeros((dynamics.mesh.dimension, 0))]
+    for batch in dynamics.population.batches:
+        count = min(-(-len(batch.influence) * _DRAWN // dynamics.population.count), len(batch.influence))
+        present = np.searchsorted(batch.inside, count)
+        parts.append(np.full((len(batch.positions), count), np.nan))
+        parts[-1][:, batch.inside[:present]] = batch.positions[:, :present]
+    return np.concatenate(parts, axis=1)
+
+
+def drive_agents(result: Path, count: int, seed: int, team: Team, observer: Observer, plots: bool) -> dict[str, Any]:
+    """Collective."""
+    with ExitStack() as stack:
+        archive = stack.enter_context(open_result(result))
+        problem, times, summary = _problem_of(archive)._specification, archive.times, archive.notes["summary"]
+        need = count / team.size * 8 * (3 + problem.mesh.dimension + 2 * 2**problem.mesh.dimension)
+        if need > (available := available_per_rank(team)):
+            raise InputError(f"--count {count} needs {format_bytes(need)} per rank, and {format_bytes(available)} is available")
+        stack.enter_context(Folder(result, team))
+        dynamics = stack.enter_context(Dynamics(problem, count, seed, team))
+        distances, samples, density = [], [_sample(dynamics)], archive.slice("density", 0)
+        with team.watching(observer.stop_reason):
+            for k, length in enumerate(np.diff(times)):
+                before, density = density, archive.slice("density", k + 1)
+                dynamics.advance(times[k], length, _control(archive, dynamics, k), (before + density) / 2)
+                distances.append(_distance(dynamics.masses - density * dynamics.cells.volume))
+                samples.append(_sample(dynamics))
+                observer.step("agents", k + 1, len(times) - 1)
+        dynamics.finish()
+        inside = team.sum(float(sum(len(batch.inside) for batch in dynamics.population.batches)))
+        report = {
+            "format": FORMAT,
+            "count": count,
+            "seed": seed,
+            "cost": dynamics.cost,
+            "cost_standard_error": dynamics.mass * dynamics.population.standard_error(),
+            "cost_bias": float(dynamics.bias),
+            "cost_mean_field": summary["cost"],
+            "exited_fraction": 1 - inside / count,
+            "exited_fraction_mean_field": sum(summary["mass_exited"]) / summary["mass_initial"],
+            "density_distance": float(np.average(distances, weights=np.diff(times)) / dynamics.mass),
+            "peak_memory_mb": team.max(peak_megabytes()),
+        }
+        paths = team.gather(np.array(samples))
+
+        def write() -> None:
+            write_json(result / "agents.json", report)
+            if plots:
+                from ...figures.agents import draw_agents
+
+                draw_agents(archive, np.concatenate(paths, axis=2), dynamics.masses, report)
+
+        team.on_root(write)
+    return report

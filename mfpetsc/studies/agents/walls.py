@@ -1,0 +1,61 @@
+"""Move agents among walls and exits.
+
+Along one axis, with constant drift and noise, this is exact: the lowest point of the Brownian bridge
+gives the push L that a wall exerts, and an exit takes the agent with probability 1 − exp(−βL/D).
+"""
+
+import numpy as np
+
+from ...arrays import Array, along
+from ...problem.geometry import Geometry
+from ...problem.schema import Exit
+from .cloud import nearest_indices
+
+
+class Walls:
+    def __init__(self, geometry: Geometry, exits: tuple[Exit, ...]) -> None:
+        self.mesh = mesh = geometry.mesh
+        self._room = [[_room(geometry, axis, upper) for upper in (False, True)] for axis in range(mesh.dimension)]
+        self._beta: dict[tuple[int, bool], Array] = {}
+        for door in geometry.doors:
+            beta = exits[door.exit].beta
+            covered = door.cover >= min(0.5, door.cover.max())
+            rate = np.where(covered, beta, 0.0) if np.isinf(beta) else beta * door.cover
+            self._beta[door.axis, door.upper] = self._beta.get((door.axis, door.upper), 0.0) + rate
+
+    def move(self, positions: Array, jumps: Array, variance: Array, step: float, random: np.random.Generator) -> Array:
+        """Add `jumps`, whose noise has this `variance`, one axis after the other. Returns who is still inside."""
+        mesh, inside = self.mesh, np.ones(positions.shape[1], bool)
+        for axis, (line, jump) in enumerate(zip(positions, jumps, strict=True)):
+            (lower, upper), spacing = mesh.bounds[axis], mesh.spacing[axis]
+            cell = nearest_indices(mesh, positions)
+            offset = (line - lower + spacing / 2) % (mesh.points[axis] * spacing) - spacing * (cell[axis] + 0.5)
+            below, above = (np.broadcast_to(room, mesh.shape)[tuple(cell[::-1])] for room in self._room[axis])
+            below, above = below + offset, above - offset
+            is_upper = above - jump / 2 < below + jump / 2
+            distance, away = np.where(is_upper, above, below), np.where(is_upper, -jump, jump)
+            lowest = (away - np.sqrt(away * away + 2 * variance * random.standard_exponential(len(line)))) / 2
+            push = np.maximum(-(distance + lowest), 0)
+            margin = 1e-9 * spacing
+            for side, wall in ((False, line - below - lower), (True, upper - line - above)):
+                if (axis, side) in self._beta:
+                    hit = np.flatnonzero((push > 0) & (is_upper == side) & (wall < spacing / 4))
+                    face = tuple(index[hit] * (a != axis) for a, index in enumerate(cell))[::-1]
+                    hazard = self._beta[axis, side][face] * push[hit] * (2 * step / (variance[hit] + 1e-300))
+                    inside[hit] &= hazard <= random.standard_exponential(len(hit))
+            moved = np.clip(jump + np.where(is_upper, -push, push), margin - below, above - margin)
+            line[:] = mesh.confined(line + moved, axis)
+        return inside
+
+
+def _room(geometry: Geometry, axis: int, upper: bool) -> Array:
+    """The distance from each point to the next wall below or above it along an axis."""
+    mesh, count = geometry.mesh, geometry.mesh.points[axis]
+    solid = np.zeros((count,) + (1,) * axis, bool) if geometry.fill is None else ~geometry.fill
+    solid = np.flip(solid, -1 - axis) if upper else solid
+    if mesh.periodic[axis]:
+        solid = np.concatenate([solid, solid], axis=-1 - axis)
+    index = np.arange(solid.shape[-1 - axis]).reshape((-1,) + (1,) * axis)
+    walls = np.where(solid, index + 0.5, -np.inf if mesh.periodic[axis] else 0.0)
+    room = (index - np.maximum.accumulate(walls, axis=-1 - axis))[along(axis, slice(-count, None))]
+    return (np.flip(room, -1 - axis) if upper else room) * mesh.spacing[axis]

@@ -1,0 +1,115 @@
+"""One run for each value of some keys, spread over groups of ranks."""
+
+import csv
+import hashlib
+import io
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Any
+
+from ..driver import jobs
+from ..driver.observer import Observer, Relay
+from ..driver.ranks import working_ranks
+from ..errors import Error, InputError, explain
+from ..parallel.partition import worthwhile_ranks
+from ..parallel.team import Team, subteam
+from ..problem.definition import Problem
+from ..problem.files import load, parse_value
+from ..results.folder import Folder, safe_name, write_file
+from ..results.record import FORMAT
+
+_MOST_RUNS = 10_000
+_FIGURES = ("cost", "cost_error", "cost_uncontrolled", "iterations", "seconds")
+
+
+@dataclass(frozen=True)
+class Point:
+    """`values` are as the user typed them. A point whose input is bad has its error in place of a problem."""
+
+    values: Mapping[str, str]
+    problem: Problem | Error
+
+    @property
+    def folder(self) -> str:
+        text = ",".join(f"{key}={value}" for key, value in self.values.items())
+        name = safe_name(text)
+        return name if name == text else f"{name}-{hashlib.sha256(text.encode(errors='replace')).hexdigest()[:8]}"
+
+
+def prepare(source: str, overrides: Mapping[str, Any], choices: Iterable[Mapping[str, str]]) -> list[Point]:
+    """Raises the first error if no choice gives a valid problem."""
+    points, chosen = [], list(islice(choices, _MOST_RUNS + 1))
+    if len(chosen) > _MOST_RUNS:
+        raise InputError(f"--over asks for more than {_MOST_RUNS} runs")
+    for values in chosen:
+        try:
+            points.append(Point(values, load(source, {**overrides, **{k: parse_value(v) for k, v in values.items()}})))
+        except InputError as error:
+            points.append(Point(values, error))
+    if isinstance(first := points[0].problem, Error) and all(isinstance(p.problem, Error) for p in points):
+        raise first
+    return points
+
+
+def _run(point: Point, group: Team, observer: Observer, output: jobs.Output) -> dict[str, Any]:
+    """The point's row, on the group's first rank."""
+    summary: dict[str, Any] = {}
+    try:
+        if isinstance(point.problem, Error):
+            raise point.problem
+        if group.max(float(bool(observer.stop_reason()))):
+            summary = {"status": "interrupted", "hint": "not started; run the sweep again"}
+        else:
+            workers = working_ranks(point.problem._specification, group.comm)
+            with subteam(group.comm, 0 if group.rank in workers else None) as team:
+                if team:
+                    own = replace(output, folder=output.folder / point.folder, ranks=group.size)
+                    summary = jobs.run(point.problem, team, Relay(observer), own, resume=not output.force)
+    except Exception as error:
+        summary = {"status": "failed", "hint": str(explain(error))}
+    observer.note(f"{point.folder}: {summary.get('status')}")
+    message = "; ".join(filter(None, [summary.get("hint"), *summary.get("warnings", ())]))
+    figures = {key: summary.get(key) for key in ("status", *_FIGURES)}
+    return {**point.values, **figures, "folder": point.folder, "message": message, "format": FORMAT}
+
+
+def sweep(points: list[Point], comm: Any, observer: Observer, output: jobs.Output, ranks_per_run: int | None) -> list[dict[str, Any]]:
+    """Finished runs are skipped, and unfinished ones resumed, unless `output.force`. Collective."""
+    if ranks_per_run is None:
+        ranks_per_run = max(1, comm.size // len(points))
+        problems = [p.problem._specification for p in points if isinstance(p.problem, Problem)]
+        if all(problem.solver.distribute == "auto" for problem in problems):
+            ranks_per_run = max(worthwhile_ranks(problem.mesh.points, ranks_per_run) for problem in problems)
+    groups = max(1, comm.size // ranks_per_run)
+    index = comm.rank * groups // comm.size
+    with Folder(output.folder, Team(comm)) as folder:
+        observer.note(f"{len(points)} run(s) on {groups} group(s) of ranks")
+        with subteam(comm, index) as group:
+            assert group is not None
+            own = {k: _run(points[k], group, observer, output) for k in range(index, len(points), groups)}
+        found = {k: row for part in comm.allgather(own if group.rank == 0 else {}) for k, row in part.items()}
+        rows = [found[k] for k in range(len(points))]
+
+        def write() -> None:
+            write_file(folder.path / "sweep.csv", _as_csv(rows))
+            if output.plots:
+                from ..figures.studies import draw_sweep
+
+                draw_sweep(rows, list(points[0].values), folder.path)
+
+        folder.team.on_root(write)
+    return rows
+
+
+def _as_text(cell: Any) -> Any:
+    """Keep a spreadsheet from taking users' text for a formula."""
+    risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if risky and not re.fullmatch(r"[-+][0-9.]+(e[-+]?[0-9]+)?", cell, re.IGNORECASE) else cell
+
+
+def _as_csv(rows: list[dict[str, Any]]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text).writerows([_as_text(cell) for cell in row] for row in (rows[0], *(r.values() for r in rows)))
+    return text.getvalue().encode(errors="replace")

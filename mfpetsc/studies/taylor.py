@@ -1,0 +1,70 @@
+"""Test the gradient: J(u + εd) − J(u) − ε⟨∂J/∂u, d⟩ must fall like ε²."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..driver.observer import Observer
+from ..driver.session import Session
+from ..errors import InputError
+from ..parallel.team import Team
+from ..problem.definition import Problem
+from ..schemes.base import Scheme
+from ..schemes.conservative import Conservative
+
+THRESHOLD = 1e-5
+
+
+@dataclass(frozen=True)
+class TaylorTest:
+    """`error` is the least relative difference between `slope` and a central difference."""
+
+    slope: float
+    error: float
+    rows: list[tuple[Any, ...]]
+
+
+def smooth_control(scheme: Scheme, seed: int) -> Array:
+    """Random waves, the same on any number of ranks, that would move mass a fifth of the way across."""
+    mesh, horizon = scheme.grid.mesh, scheme.times[-1]
+    waves = np.random.default_rng(seed).uniform(-3, 3, (mesh.dimension, 3, mesh.dimension + 2))
+
+    def component(axis: int, time: float, positions: Sequence[Array]) -> Any:
+        scaled = [2 * p / length for p, length in zip(positions, mesh.lengths, strict=True)] + [time / horizon, 1]
+        total = sum(np.sin(sum(k * s for k, s in zip(wave, scaled, strict=True))) for wave in waves[axis])
+        return 0.15 * mesh.lengths[axis] / horizon * total
+
+    return scheme.sample_control(component)
+
+
+def taylor_test(problem: Problem, team: Team, observer: Observer) -> TaylorTest:
+    """At a control near `control.initial`, on the problem's own grid. Collective."""
+    if problem._specification.solver.method != "conservative":
+        raise InputError(
+            'check cannot test solver.method = "paper": its direction approximates the gradient of the '
+            'continuous J, and is not that of its own. Use solver.method = "conservative"'
+        )
+    with Session(problem, team, observer) as session, team.watching(observer.stop_reason):
+        scheme = session.finest
+        assert isinstance(scheme, Conservative)
+        scheme.tolerances = {"forward": 1e-11, "backward": 1e-11}
+        base = scheme.forward(scheme.initial_control() + smooth_control(scheme, 0))
+        derivative = scheme.backward(base).derivative
+        # A direction along which J happens to be level would test nothing.
+        slopes = {seed: team.sum(float(np.vdot(derivative, smooth_control(scheme, seed)))) for seed in (1, 2, 3)}
+        seed = max(slopes, key=lambda seed: abs(slopes[seed]))
+        direction, slope = smooth_control(scheme, seed), slopes[seed]
+        rows: list[tuple[Any, ...]] = []
+        errors, previous = [], None
+        for step in (1e-1, 1e-2, 1e-3, 1e-4):
+            above, below = (scheme.forward(base.control + sign * step * direction).cost for sign in (1, -1))
+            remainder, central = abs(above - base.cost - step * slope), (above - below) / (2 * step)
+            order = f"{math.log10(previous / remainder):.2f}" if previous and remainder else None
+            errors.append(abs(central - slope) / (abs(slope) or 1))
+            rows.append((step, f"{remainder:.3e}", order, f"{central:.9g}", f"{errors[-1]:.1e}"))
+            previous = remainder
+    return TaylorTest(slope, min(errors), rows)
