@@ -111,11 +111,18 @@ class _Run(Owner):
         remaining = settings.max_iterations - progress.iterations
         self.search = None
         try:
-            return self._minimise(self._start(), pairs, settings.tolerance, remaining if level == 0 else -(-remaining // 3))
+            return self._minimise(self._start(), pairs, self._tolerance(level), remaining if level == 0 else -(-remaining // 3))
         except BreakdownError:
             if level == 0:
                 raise
             return "stalled"  # The finer levels will meet the fault again, if it is not this grid's own.
+
+    def _tolerance(self, level: int) -> float:
+        """A coarse level need be solved only to well within its distance from the next."""
+        tolerance, minima = self.problem.solver.tolerance, [costs[-1] for costs in self.progress.earlier]
+        if level == 0 or len(minima) < 2:
+            return tolerance if level <= 1 else max(tolerance, 3e-4)
+        return max(tolerance, min(0.01 * abs(minima[-1] - minima[-2]) / (abs(minima[-1]) or 1), 3e-3))
 
     def _start(self) -> Trajectory:
         start = self.scheme.forward(self.control)
@@ -142,7 +149,7 @@ class _Run(Owner):
         if first is None:
             return status
         flat = history[0] - first.state.cost <= 10 * problem.solver.tolerance * abs(history[0])
-        if not flat or self.control is not scheme.no_control and not problem.initial_control[0].is_zero:
+        if not flat:
             return status
         self.session.observer.note("J is nearly flat here. Trying again from a noisier problem.")
         control, spread = self.control, max(problem.mesh.lengths) ** 2 / (16 * problem.horizon)

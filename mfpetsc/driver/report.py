@@ -42,6 +42,11 @@ def _warn_if_unresolved(session: Session, outcome: Outcome) -> None:
             f"the time steps do not resolve the motion: {moved:.0%} of the mass moves in one. "
             "Raise time.steps, or time.grading if it happens at the start"
         )
+    if scheme.jam_density and (peak := session.team.max(density.max())) > 1.1 * scheme.jam_density:
+        session.warn(
+            f"the density reaches {peak:.3g}, and model.selectivity changes sign at {scheme.jam_density:.3g}. "
+            "Raise time.steps, and write max(..., 0) if the control should not act backwards"
+        )
     if outcome.status == "converged" and (outcome.cost_error or 0) > 0.05 * abs(trajectory.cost):
         session.warn("the cost changes much from one level to the next. Raise domain.points and time.steps to resolve it")
 

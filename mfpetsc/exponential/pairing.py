@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
+from ..space.grid import Grid
 from .arnoldi import Trace
 from .functions import DenseExponential
 
@@ -22,20 +23,21 @@ class Pairing:
 
 
 def pair(
-    adjoint: Trace, mass: Trace, step: float, shape: tuple[int, ...], tolerance: float, expm: DenseExponential
+    adjoint: Trace, mass: Trace, step: float, grid: Grid, tolerance: float, expm: DenseExponential
 ) -> Pairing:
     """Van Loan's block exponential gives ∫₀¹ exp((1 − θ)S) e₁ e₁ᵀ exp(θTᵀ) dθ. A zero added to S gives ∫m."""
-    rows, points = len(adjoint.projected), int(np.prod(shape))
+    rows, points = len(adjoint.projected), grid.size
     block = np.zeros((rows + 1 + len(mass.projected),) * 2)
     block[:rows, :rows] = adjoint.projected
     block[rows + 1 :, rows + 1 :] = mass.projected.T
     block[0, rows + 1] = block[rows, rows + 1] = 1
     integral = expm(block)[: rows + 1, rows + 1 :] * (step * mass.norm)
     core, adjoints = integral[:rows] * adjoint.norm, adjoint.basis[:, :points]
-    if points * rows > 40_000:  # The integral has low rank, which on large grids is worth an SVD.
+    # The integral has low rank, which on large grids is worth an SVD. All ranks must decide alike.
+    if grid.mesh.size / grid.team.size * rows > 40_000:
         left, values, right = np.linalg.svd(core, full_matrices=False)
         rank = max(1, int((values > tolerance * values[0]).sum()))
         adjoints, core = (left[:, :rank] * values[:rank]).T @ adjoint.basis, right[:rank]
     masses = np.vstack([core, integral[rows]]) @ mass.basis
-    adjoints, masses = (fields[:, :points].reshape(-1, *shape) for fields in (adjoints, masses))
+    adjoints, masses = (fields[:, :points].reshape(-1, *grid.shape) for fields in (adjoints, masses))
     return Pairing(adjoints, masses[:-1], masses[-1])

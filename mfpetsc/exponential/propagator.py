@@ -103,8 +103,8 @@ class Propagator(Owner):
                 forward = known[part] if known else route.act(starts[part], True, step.tolerance, True)[1]
                 vector, backward = route.act(vector, False, step.tolerance, True)
                 assert forward and backward
-                shape, length = self.generator.grid.shape, step.length / substeps
-                total = total + contract(pair(backward, forward, length, shape, step.tolerance, self._expm))
+                grid, length = self.generator.grid, step.length / substeps
+                total = total + contract(pair(backward, forward, length, grid, step.tolerance, self._expm))
             return self._field(vector), total
 
         return self._attempt(work, step, traced=True)

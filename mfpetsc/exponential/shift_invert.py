@@ -14,9 +14,8 @@ from .functions import make_function
 from .generator import Generator
 from .route import Route
 
-_SHIFT = 20.0
-_RESTART = 6
-_SLACK = 30.0
+_SHIFT = 10.0
+_SLACK = 100.0
 """MFN stops on the size of the last cycle. Here each cycle gains several digits, so that overstates."""
 
 
@@ -29,7 +28,7 @@ class ShiftInvert(Route):
         super().__init__(generator)
         team = generator.grid.team
         self._step = 0.0
-        self._solvers: dict[bool, Arnoldi] = {}
+        self._solvers: dict[tuple[bool, int], Arnoldi] = {}
         self._correction: tuple[Array, Array] | None = None
         self._iteration: Any = None
         self._inner_failure = False
@@ -94,14 +93,17 @@ class ShiftInvert(Route):
     def _solver(self, tolerance: float) -> Arnoldi:
         generator, team = self.generator, self.generator.grid.team
         coupled = generator.coupling is not None
-        if coupled not in self._solvers:
+        # MFN always runs two cycles, and each costs as much again as its solves: aim at exactly two.
+        restart = 7 if tolerance < 1e-5 else 4
+        if (coupled, restart) not in self._solvers:
             inner, outer, function = (make_function(self, k, team.comm) for k in ("rational", "exp", "combine"))
-            inner.setRationalNumerator([_SHIFT, -1.0])
+            inner.setRationalNumerator([-1.0])
+            outer.setScale(1.0, math.exp(_SHIFT))
             inner.setRationalDenominator([1.0, 0.0])
             function.setCombineChildren(SLEPc.FN.CombineType.COMPOSE, inner, outer)
             operator = generator.shell(self, self._coupled_inverse) if coupled else self._inverse
-            self._solvers[coupled] = self.own(Arnoldi(operator, function, _RESTART, tolerance, team))
-        return self._solvers[coupled]
+            self._solvers[coupled, restart] = self.own(Arnoldi(operator, function, restart, tolerance, team))
+        return self._solvers[coupled, restart]
 
     def act(self, vector: Array, transposed: bool, tolerance: float, traced: bool) -> tuple[Array, Trace | None]:
         tolerance *= _SLACK

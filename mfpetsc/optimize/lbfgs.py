@@ -30,6 +30,7 @@ class Lbfgs:
         self.gap = math.inf
         self.status = "running"
         self.breakdown: BreakdownError | None = None
+        self._costs: list[float] = []
 
     def iterate(self, tolerance: float, floor: float, accepted: Callable[[Any], None]) -> Iterator[None]:
         """Yield before each step, until `status` is "converged" or "stalled".
@@ -51,6 +52,7 @@ class Lbfgs:
                 return
             change = (found.control - self.state.control).astype(np.float32)
             before, self.state = gradient.direction, found
+            self._costs.append(found.cost)
             accepted(found)
             del direction, gradient, found
             gradient = self.objective.backward(self.state)
@@ -90,13 +92,24 @@ class Lbfgs:
         return direction, plain_step
 
     def _estimate_gap(self, gradient: Gradient, free: Any, direction: Array) -> float:
-        """The larger of the bound for a convex J, ‖N‖²/(2γ), and twice what the quadratic model promises."""
+        """The larger of twice what the quadratic model promises, and the bound for a convex J, ‖N‖²/(2γ).
+
+        That bound is far too high for an ill-conditioned J, so a steady history may lower it.
+        """
         sums = np.zeros(2)
         for k, derivative in enumerate(gradient.derivative):
             movable = derivative * (free[k] if np.ndim(free) else 1)
             sums += np.vdot(movable, movable / (gradient.weight[k] + 1e-35)), np.vdot(derivative, direction[k])
         squared, promised = self.objective.total(sums)
-        return float(max(squared / gradient.scale / (2 * self.objective.convexity), promised))
+        bound = squared / gradient.scale / (2 * self.objective.convexity)
+        return float(max(promised, min(bound, max(self._tail(), bound / 30))))
+
+    def _tail(self) -> float:
+        """Twice what remains if J goes on settling as it did over the last ten steps."""
+        if len(self._costs) < 11:
+            return math.inf
+        earlier, later = self._costs[-11] - self._costs[-6], self._costs[-6] - self._costs[-1]
+        return max(later, 2 * later**2 / (earlier - later)) if later < 0.8 * earlier else math.inf
 
     def _fall_back(self, gradient: Gradient, free: Any, plain_step: float) -> Any:
         """Forget the pairs and follow N; failing that, the derivative alone, which must descend."""

@@ -3,6 +3,7 @@
 import hashlib
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -101,7 +102,11 @@ def _override(tables: dict[str, Any], key: str, value: Any, overrides: _Table, o
             f"{origin}: cannot set {shorten(key)}: there is no such table or list entry. "
             "Entries of a list count from 0, as in exits.0.beta"
         ) from None
-    if path[:1] in (["time"], ["fields"]):  # A key that stands in place of others displaces them.
+    # A key that stands in place of others displaces them.
+    if key == "time.grading" and "solver.paper.grading" not in overrides:
+        with suppress(AttributeError, KeyError, TypeError):
+            del tables["solver"]["paper"]["grading"]
+    if path[:1] in (["time"], ["fields"]):
         for rival in _RIVALS.get(last, ()):
             if ".".join([*path, rival]) not in overrides:
                 holder.pop(rival, None)
@@ -155,6 +160,6 @@ def fingerprint(problem: Problem) -> dict[str, str]:
     keys["solver.method"] = specification.solver.method
     if specification.solver.method == "paper":
         paper = specification.solver.paper
-        keys["solver.paper"] = canonical([paper.first_step, *paper.step_range])
+        keys["solver.paper"] = canonical([paper.first_step, *paper.step_range, float(specification.times[1])])
     files = export(problem)
     return keys | {name: hashlib.sha256(files[name]).hexdigest() for name in files if name != "problem.toml"}

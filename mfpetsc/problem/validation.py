@@ -32,6 +32,10 @@ def specify(tables: dict[str, Any], origin: str, folder: Path) -> Specification:
     cost = root.get("cost").table(("running", "terminal", "gamma"))
     control = root.get("control", {}).table(("bounds", "initial"))
 
+    time = root.get("time").table(("horizon", "steps", "grading", "nodes"))
+    solver, paper = _solver(root.get("solver", {})), root.get("solver", {}).get("paper", {})
+    grading = paper.get("grading") if solver.method == "paper" and "grading" in paper else time.get("grading", 1)
+
     mesh = _mesh(domain)
     axes = AXES[: mesh.dimension]
     fields = _fields(root.get("fields", {}).table(), mesh, folder)
@@ -48,7 +52,7 @@ def specify(tables: dict[str, Any], origin: str, folder: Path) -> Specification:
         mesh=mesh,
         obstacle=_obstacle(domain.get("obstacle"), mesh, place, folder) if "obstacle" in domain else None,
         exits=_exits(root.get("exits", []), place),
-        times=_times(root.get("time").table(("horizon", "steps", "grading", "nodes"))),
+        times=_times(time, grading),
         fields=fields,
         sigma=sigma,
         interaction=model.get("interaction", 0).term((*place, *(f"{a}o" for a in axes), "r")),
@@ -61,7 +65,7 @@ def specify(tables: dict[str, Any], origin: str, folder: Path) -> Specification:
         gamma=cost.get("gamma").number(above=0),
         control_bounds=control.get("bounds").interval(finite=False) if "bounds" in control else None,
         initial_control=vector(control.get("initial", [0] * mesh.dimension)),
-        solver=_solver(root.get("solver", {})),
+        solver=solver,
     )
     if specification.solver.method == "paper":
         _check_paper_method(specification)
@@ -147,13 +151,12 @@ def _exits(exits: Entry, place: Collection[str]) -> tuple[Exit, ...]:
     return tuple(Exit(t.get("where").term(place), t.get("beta").number(least=0, finite=False)) for t in tables)
 
 
-def _times(time: Entry) -> Array:
+def _times(time: Entry, grading: Entry) -> Array:
     if "nodes" not in time:
-        entry = time.get("grading", 1)
         steps = time.get("steps").integer(1, limits.STEPS)
-        times = time.get("horizon").number(above=0) * (np.arange(steps + 1) / steps) ** entry.number(above=0)
+        times = time.get("horizon").number(above=0) * (np.arange(steps + 1) / steps) ** grading.number(above=0)
         if not (np.diff(times) > 0).all():
-            raise entry.error("some steps would have length zero. Take a grading nearer to 1")
+            raise grading.error("some steps would have length zero. Take a grading nearer to 1")
         return times
     entry = time.get("nodes")
     for key in ("steps", "grading"):
@@ -194,7 +197,7 @@ def _fields(table: Entry, mesh: Mesh, folder: Path) -> dict[str, Field]:
 
 def _solver(solver: Entry) -> SolverSettings:
     solver.table(("method", "tolerance", "max_iterations", "distribute", "exponential", "levels", "paper"))
-    paper = solver.get("paper", {}).table(("first_step", "step_range", "tolerance"))
+    paper = solver.get("paper", {}).table(("first_step", "step_range", "tolerance", "grading"))
     steps = paper.get("step_range", [0.01, 1])
     step_range = steps.interval(may_be_point=True)
     if step_range[0] <= 0:

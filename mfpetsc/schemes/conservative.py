@@ -20,6 +20,7 @@ from ..parallel.petsc import stage
 from ..space.flux import flux_weights, right_share
 from ..space.running_cost import RunningCost
 from ..space.kernels.base import ON_EDGES
+from ..space.selectivity import Selectivity, jam_density, only_control_compresses
 from .base import Scheme, Trajectory
 
 _VACUUM = 1e-5
@@ -56,11 +57,16 @@ class Conservative(Scheme):
             return [self.coefficient(terms[a], grid.edge_positions(a), self.open[a]) for a in grid.axes]
 
         self._drift = on_edges(problem.drift)
-        self._selectivity = on_edges([problem.selectivity] * len(grid.axes))
         self._edge_sigma, self._sigma = on_edges([problem.sigma] * len(grid.axes)), self.coefficient(problem.sigma)
         self._diffusion: tuple[list[Any], list[Any]] | None = None
         self._floor = _FLOOR * self.typical_density
         probes = (1e-6 * self.typical_density, self.team.max(self.initial.max()))
+        self.jam_density = None
+        with self.team.locally():
+            self.jam_density = jam_density(problem, probes[1])
+        ceiling = self.jam_density if only_control_compresses(problem) else None
+        self._selective = "rho" in problem.selectivity.names
+        self._selectivity = [Selectivity(s, self._floor, ceiling) for s in on_edges([problem.selectivity] * len(grid.axes))]
         self._running = RunningCost(self.coefficient(problem.running), probes, grid.shape)
         self._terminal = self.coefficient(problem.terminal)
         self._edge_volume = cells.area * spread(np.array(grid.mesh.spacing), len(grid.axes))
@@ -89,8 +95,7 @@ class Conservative(Scheme):
         """Write step k into the generator: G holds the rates between cells, the source the cost per mass."""
         grid, generator, length = self.grid, self.generator, self.steps[k]
         time = self.times[k] + length / 2
-        selective = self._selectivity[0].uses_density
-        if selective or self.interaction:
+        if self._selective or self.interaction:
             frozen = density[k] + self._reach[k] * (density[k] - density[k - 1]) if k else density[0]
         pull = self.interaction.velocities(frozen * self.cells.volume) if self.interaction else None
         conductances, ito = self._diffusion_at(time)
@@ -99,7 +104,7 @@ class Conservative(Scheme):
         controlled, courant, effort = control is not self.no_control, 0.0, np.zeros(1)
         for axis in grid.axes:
             u, spacing = control[k, axis], grid.mesh.spacing[axis]
-            on_edge = np.maximum((frozen + grid.ahead(frozen, axis)) / 2, self._floor) if selective else None
+            on_edge = (frozen + grid.ahead(frozen, axis)) / 2 if self._selective else None
             selectivity = self._selectivity[axis](time, on_edge)
             velocity = selectivity * u
             if not self._drift[axis].is_zero:
@@ -233,11 +238,9 @@ class Conservative(Scheme):
         feedback: Any = 0.0
         if self.interaction:
             feedback = self.interaction.transposed(by_velocity) * self.cells.holding
-        for axis, selectivity in enumerate(self._selectivity):
-            if selectivity.uses_density:
-                slope = selectivity.slope(frozen.time, frozen.density[axis]) * (frozen.density[axis] > self._floor)
-                half = by_velocity[axis] * control[axis] * slope / 2
-                feedback = feedback + (half + self.grid.behind(half, axis)) * self.cells.per_volume
+        for axis, selectivity in enumerate(self._selectivity if self._selective else ()):
+            half = by_velocity[axis] * control[axis] * selectivity.slope(frozen.time, frozen.density[axis]) / 2
+            feedback = feedback + (half + self.grid.behind(half, axis)) * self.cells.per_volume
         return feedback
 
     def step_limit(self, trajectory: Trajectory, gradient: Gradient) -> float:
