@@ -37,5 +37,5 @@ slurm-stop:
 	bash scripts/slurm.sh stop
 
 test-slurm: setup slurm-start
-	SLURM_CONF="$$(bash scripts/slurm.sh conf)" $(PYTHON) -m pytest tests/test_jobs.py $(ARGS); \
+	MFPETSC_TEST_SLURM="$$(bash scripts/slurm.sh conf)" $(PYTHON) -m pytest tests/test_jobs.py $(ARGS); \
 	status=$$?; bash scripts/slurm.sh stop; exit $$status

@@ -66,23 +66,43 @@ def build_parser() -> tuple[argparse.ArgumentParser, dict[str, Any]]:
         return add
 
     def resumable(add: Callable[..., Any]) -> None:
-        add("--time-limit", type=_duration, metavar="TIME", help="save and stop after this long: seconds or H:MM:SS")
-        add("--checkpoint-interval", type=_duration, default=300.0, metavar="TIME", help="default: 300 seconds")
+        add(
+            "--time-limit",
+            type=_duration,
+            metavar="TIME",
+            help="save and stop after this long: seconds or H:MM:SS",
+        )
+        add(
+            "--checkpoint-interval",
+            type=_duration,
+            default=300.0,
+            metavar="TIME",
+            help="default: 300 seconds",
+        )
 
     add = solving("run", "find the optimal control", "results/NAME", nargs="?", default="sznajd")
     add("--resume", action="store_true", help="go on from the last checkpoint, if there is one")
     resumable(add)
 
     add = solving("simulate", "do one forward sweep under a given control", "results/NAME")
-    add("--control", type=Path, metavar="RESULT", help="take this result's control in place of control.initial")
+    add(
+        "--control",
+        type=Path,
+        metavar="RESULT",
+        help="take this result's control in place of control.initial",
+    )
 
     solving("check", "test the gradient against differences of J", "none")
 
     add = solving("converge", "refine the grid; print errors and observed orders", "results/NAME-converge")
     add("--in", dest="refine", choices=("time", "space", "both"), help="what to refine (default: both)")
     add("--levels", type=_whole(2, 12), default=3, help="the count of grids, each twice as fine (default: 3)")
-    add("--steps", type=lambda text: [_whole(1)(part) for part in text.split(",")], metavar="M1,M2,…",
-        help="refine in time through these counts of steps")
+    add(
+        "--steps",
+        type=lambda text: [_whole(1)(part) for part in text.split(",")],
+        metavar="M1,M2,…",
+        help="refine in time through these counts of steps",
+    )
     add("--reference-steps", type=_whole(1), metavar="M", help="measure errors against this count of steps")
 
     add = solving("sweep", "do one run per value, spread over the ranks", "results/NAME-sweep")

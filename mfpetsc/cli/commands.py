@@ -23,7 +23,9 @@ def _workers(context: Context) -> Iterator[Team | None]:
     world, problem = context.world, context.problem._specification
     workers = working_ranks(problem, world)
     points = " × ".join(map(str, problem.mesh.points))
-    context.console.note(f"{context.problem.name}: {points} points, {problem.steps} steps, {problem.solver.method} method")
+    context.console.note(
+        f"{context.problem.name}: {points} points, {problem.steps} steps, {problem.solver.method} method"
+    )
     if len(workers) < world.size:
         context.console.note(idle_note(len(workers), world.size))
     with subteam(world, 0 if world.rank in workers else None) as team:
@@ -47,9 +49,13 @@ def _conclude(context: Context, summary: dict[str, Any]) -> int:
     console.note(f"{status.replace('_', ' ').capitalize()}{counts} in {summary['seconds']:.1f} s")
     console.note(f"cost = {format_cost(summary)}" + ("" if free is None else f"; without control {free:.6g}"))
     if summary["method"] == "paper" and summary["iterations"]:
-        console.note(f"The paper's count of it, the last control with the density before: {summary['cost_history'][-1]:.6g}")
+        console.note(
+            f"The paper's count of it, the last control with the density before: {summary['cost_history'][-1]:.6g}"
+        )
     if exited := summary["mass_exited"]:
-        console.note(f"Of a mass of {summary['mass_initial']:.4g}, the exits took {', '.join(f'{m:.4g}' for m in exited)}")
+        console.note(
+            f"Of a mass of {summary['mass_initial']:.4g}, the exits took {', '.join(f'{m:.4g}' for m in exited)}"
+        )
     console.note(f"Result: {context.folder()}")
     if status in ("converged", "simulated"):
         return 0
@@ -62,7 +68,10 @@ def run(context: Context) -> int:
         if team:
             from ..driver import jobs
 
-            return _conclude(context, jobs.run(context.problem, team, context.console, _output(context), context.arguments.resume))
+            return _conclude(
+                context,
+                jobs.run(context.problem, team, context.console, _output(context), context.arguments.resume),
+            )
     return 0
 
 
@@ -86,7 +95,8 @@ def check(context: Context) -> int:
             verdict = f"the derivative {test.slope:.9g} agrees with central differences to {test.error:.1e}"
             if not test.error <= THRESHOLD:
                 raise ComputationError(
-                    f"{verdict}, and not to {THRESHOLD:g}. Look for a jump or a kink in rho in the selectivity or the costs"
+                    f"{verdict}, and not to {THRESHOLD:g}. "
+                    "Look for a jump or a kink in rho in the selectivity or the costs"
                 )
             context.console.note(f"Passed: {verdict}.")
     return 0
@@ -161,7 +171,11 @@ def agents(context: Context) -> int:
     console.table(
         ("", f"{report['count']} agents", "mean field"),
         [
-            ("cost", f"{report['cost']:.6g} ± {report['cost_standard_error']:.1e}", report["cost_mean_field"]),
+            (
+                "cost",
+                f"{report['cost']:.6g} ± {report['cost_standard_error']:.1e}",
+                report["cost_mean_field"],
+            ),
             ("exited fraction", report["exited_fraction"], report["exited_fraction_mean_field"]),
         ],
     )

@@ -10,15 +10,9 @@ from .. import __version__
 from ..errors import Error
 from ..parallel import petsc
 from ..parallel.diagnosis import check_launcher, mpi_library
-from ..parallel.environment import launched_rank, launched_size, start_mpi
+from ..parallel.environment import OPEN_MPI_PERMISSIONS, launched_rank, launched_size, start_mpi
 
 _PROBE = "from mpi4py import MPI; import h5py; print('probe', MPI.COMM_WORLD.size, h5py.get_config().mpi)"
-_PERMISSIONS = {
-    "OMPI_ALLOW_RUN_AS_ROOT": "1",
-    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
-    "OMPI_MCA_rmaps_base_oversubscribe": "1",
-    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
-}
 
 
 class _Examination:
@@ -41,7 +35,14 @@ class _Examination:
             return "no mpiexec on the PATH: only one rank, or srun, can be used"
         try:
             command = [path, "-n", "2", sys.executable, "-c", _PROBE]
-            done = subprocess.run(command, env=os.environ | _PERMISSIONS, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=60)
+            done = subprocess.run(
+                command,
+                env=os.environ | OPEN_MPI_PERMISSIONS,
+                stdin=subprocess.DEVNULL,
+                capture_output=True,
+                text=True,
+                timeout=60,
+            )
         except (OSError, subprocess.TimeoutExpired) as error:
             raise Error(f"{path} cannot start two ranks ({error}). Check the MPI installation") from None
         if "probe 1" in done.stdout:

@@ -43,7 +43,11 @@ def solve(problem: Problem, *, comm: Any = None) -> Solution:
     workers = working_ranks(problem._specification, comm)
     record: Any = None
     blocks: dict[str, Array] = {}
-    with subteam(comm, 0 if comm.rank in workers else None) as team, single_threaded(), np.errstate(all="ignore"):
+    with (
+        subteam(comm, 0 if comm.rank in workers else None) as team,
+        single_threaded(),
+        np.errstate(all="ignore"),
+    ):
         if team:
             with Session(problem, team, Observer()) as session:
                 record = make_record(session, optimise(session), comm.size)
@@ -61,7 +65,11 @@ def solve(problem: Problem, *, comm: Any = None) -> Solution:
 def _blocks(record: Record) -> dict[str, Array]:
     blocks = {}
     for name, series in record.series.items():
-        shape = (series.count, *(part.stop - part.start for part in record.box), *record.shape(series)[1 + len(record.box) :])
+        shape = (
+            series.count,
+            *(part.stop - part.start for part in record.box),
+            *record.shape(series)[1 + len(record.box) :],
+        )
         blocks[name] = np.full(shape, series.fill)
         for k in range(series.count if series.slices else 0):
             blocks[name][k] = series.slices(k)  # type: ignore[misc]

@@ -84,7 +84,9 @@ class _Run(Owner):
         self.search = search = Lbfgs(self.scheme, start, session.budget.pairs, pairs)
         last = min(progress.iterations + most, self.problem.solver.max_iterations)
         # A minimum of zero has no relative distance: measure it against the effort of crossing the box.
-        floor = 1e-9 * self.problem.gamma * self.scheme.mass * max(self.problem.mesh.lengths) ** 2 / self.problem.horizon
+        floor = (
+            1e-9 * self.problem.gamma * self.scheme.mass * max(self.problem.mesh.lengths) ** 2 / self.problem.horizon
+        )
         del start, pairs
 
         def accepted(state: Trajectory) -> None:
@@ -111,7 +113,9 @@ class _Run(Owner):
         remaining = settings.max_iterations - progress.iterations
         self.search = None
         try:
-            return self._minimise(self._start(), pairs, self._tolerance(level), remaining if level == 0 else -(-remaining // 3))
+            return self._minimise(
+                self._start(), pairs, self._tolerance(level), remaining if level == 0 else -(-remaining // 3)
+            )
         except BreakdownError:
             if level == 0:
                 raise
@@ -182,7 +186,9 @@ class _Run(Owner):
         else:
             self.search, control = None, self.control
             if scheme is not finest:
-                control = Transfer(scheme.grid, scheme.open, scheme.times, finest.grid, finest.open, finest.times)(control)
+                control = Transfer(scheme.grid, scheme.open, scheme.times, finest.grid, finest.open, finest.times)(
+                    control
+                )
             best = finest.forward(np.clip(control, *(finest.bounds or (-np.inf, np.inf))))
             self.progress.history = self.progress.history if scheme is finest and self.progress.history else [best.cost]
         if best.adjoint is None:
@@ -192,6 +198,8 @@ class _Run(Owner):
     def _outcome(self, best: Trajectory, status: str, hint: str | None) -> Outcome:
         error = None
         if self.search and math.isfinite(self.search.gap):
-            error = discretisation_error([*(costs[-1] for costs in self.progress.earlier), best.cost], self.problem.obstacle is None)
+            error = discretisation_error(
+                [*(costs[-1] for costs in self.progress.earlier), best.cost], self.problem.obstacle is None
+            )
             error = error if error is None else error + self.search.gap
         return Outcome(best, status, error, hint)

@@ -26,10 +26,14 @@ def load_control(archive: Archive, scheme: Scheme, name: str = STEP_CONTROL) -> 
         blocks = archive.blocks(name, box=scheme.grid.box, team=scheme.team)
         return np.ascontiguousarray(np.moveaxis(blocks, -1, 1))
     own = scheme.grid.mesh
-    if mesh.dimension != own.dimension or not np.allclose(mesh.bounds, own.bounds) or times[-1] < scheme.times[-1] * (1 - 1e-12):
+    if (
+        mesh.dimension != own.dimension
+        or not np.allclose(mesh.bounds, own.bounds)
+        or times[-1] < scheme.times[-1] * (1 - 1e-12)
+    ):
         raise InputError(
-            f"the control in {archive.path} is for the domain {[list(b) for b in mesh.bounds]} up to t = {times[-1]:g}, "
-            f"but the problem has {[list(b) for b in own.bounds]} up to t = {scheme.times[-1]:g}"
+            f"the control in {archive.path} is for the domain {mesh.bounds} up to t = {times[-1]:g}, "
+            f"but the problem has {own.bounds} up to t = {scheme.times[-1]:g}"
         )
     staggered = stored == len(times) - 1
     instants = (times[1:] + times[:-1]) / 2 if staggered else times
@@ -37,7 +41,9 @@ def load_control(archive: Archive, scheme: Scheme, name: str = STEP_CONTROL) -> 
 
     def component(axis: int, time: float, positions: Sequence[Array]) -> Any:
         place = float(np.interp(time, instants, np.arange(stored)))
-        values = (1 - place % 1) * read(int(place))[..., axis] + place % 1 * read(min(int(place) + 1, stored - 1))[..., axis]
+        values = (1 - place % 1) * read(int(place))[..., axis] + place % 1 * read(min(int(place) + 1, stored - 1))[
+            ..., axis
+        ]
         lines = [mesh.line(a) + (staggered and a == axis) * mesh.spacing[a] / 2 for a in range(mesh.dimension)]
         if staggered and not mesh.periodic[axis]:  # The last point has no edge beyond it.
             lines[axis], values = lines[axis][:-1], values[along(axis, slice(-1))]

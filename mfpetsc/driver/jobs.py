@@ -76,7 +76,9 @@ def run(problem: Problem, team: Team, observer: Observer, output: Output, resume
                 return done.notes["summary"]
         advice = "Go on with --resume, replace" if folder.has(CHECKPOINT) else "Replace"
         folder.ensure_replaceable(
-            list(export(problem)), output.force or bool(checkpoint), f"{advice} it with --force, or choose another --out"
+            list(export(problem)),
+            output.force or bool(checkpoint),
+            f"{advice} it with --force, or choose another --out",
         )
         session = stack.enter_context(Session(problem, team, observer))
         _check_disk(session, folder, optimising=True)
@@ -96,7 +98,9 @@ def simulate(problem: Problem, team: Team, observer: Observer, output: Output, c
     with ExitStack() as stack:
         source = control and _open(stack, team, lambda: open_result(control))
         folder = stack.enter_context(Folder(output.folder, team))
-        folder.ensure_replaceable(list(export(problem)), output.force, "Replace it with --force, or choose another --out")
+        folder.ensure_replaceable(
+            list(export(problem)), output.force, "Replace it with --force, or choose another --out"
+        )
         session = stack.enter_context(Session(problem, team, observer, optimising=False))
         _check_disk(session, folder, optimising=False)
         scheme = session.finest

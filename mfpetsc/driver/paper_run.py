@@ -22,7 +22,10 @@ def run_paper(session: Session, checkpoint: Archive | None) -> Outcome:
     if checkpoint:
         descent.control = load_control(checkpoint, scheme)
         if progress.iterations:
-            descent.previous = (load_control(checkpoint, scheme, _PREVIOUS[0]), load_control(checkpoint, scheme, _PREVIOUS[1]))
+            descent.previous = (
+                load_control(checkpoint, scheme, _PREVIOUS[0]),
+                load_control(checkpoint, scheme, _PREVIOUS[1]),
+            )
 
     def offer(urgent: bool) -> None:
         arrays = {STEP_CONTROL: descent.control, **dict(zip(_PREVIOUS, descent.previous or (), strict=False))}

@@ -48,7 +48,9 @@ def _warn_if_unresolved(session: Session, outcome: Outcome) -> None:
             "Raise time.steps, and write max(..., 0) if the control should not act backwards"
         )
     if outcome.status == "converged" and (outcome.cost_error or 0) > 0.05 * abs(trajectory.cost):
-        session.warn("the cost changes much from one level to the next. Raise domain.points and time.steps to resolve it")
+        session.warn(
+            "the cost changes much from one level to the next. Raise domain.points and time.steps to resolve it"
+        )
 
 
 def _maps(geometry: Geometry) -> dict[str, Array]:
@@ -69,7 +71,9 @@ def make_record(session: Session, outcome: Outcome, ranks: int) -> Record:
         "density": Series(count, best.density.__getitem__),
         "adjoint": Series(count, None if best.adjoint is None else best.adjoint.__getitem__, fill=np.nan),
         "control": Series(
-            count, None if idle else lambda k: np.moveaxis(scheme.control_at_points(best.control, k), 0, -1), True
+            count,
+            None if idle else lambda k: np.moveaxis(scheme.control_at_points(best.control, k), 0, -1),
+            True,
         ),
         STEP_CONTROL: as_series(scheme, best.control),
     }

@@ -36,7 +36,13 @@ class Arnoldi(Owner):
     """Restarted Arnoldi for f(operator) b. Unless `configurable` is false, PETSc's options win."""
 
     def __init__(
-        self, operator: Any, function: Any, restart: int, tolerance: float, team: Team, configurable: bool = True
+        self,
+        operator: Any,
+        function: Any,
+        restart: int,
+        tolerance: float,
+        team: Team,
+        configurable: bool = True,
     ) -> None:
         super().__init__()
         self._team = team
@@ -60,7 +66,11 @@ class Arnoldi(Owner):
             self._restart = mfn.getDimensions()
             self._buffer = np.zeros((self._restart + 1,) * 2)
             buffer = self.own(PETSc.Vec().createWithArray(self._buffer.ravel(), comm=PETSc.COMM_SELF))
-            call_c("slepc4py.SLEPc", "BVSetBufferVec", *(ctypes.c_void_p(o.handle) for o in (self._basis, buffer)))
+            call_c(
+                "slepc4py.SLEPc",
+                "BVSetBufferVec",
+                *(ctypes.c_void_p(o.handle) for o in (self._basis, buffer)),
+            )
             self._hessenberg_part = np.triu(np.ones((self._restart + 1, self._restart)), -1)
             mfn.setMonitor(self._after_cycle)
 
@@ -74,7 +84,11 @@ class Arnoldi(Owner):
             self._cycles.append((vectors, self._buffer[1:].T * self._hessenberg_part))
 
     def solve(
-        self, vector: Array, transposed: bool, tolerance: float, project: Callable[[Array], Array] | None = None
+        self,
+        vector: Array,
+        transposed: bool,
+        tolerance: float,
+        project: Callable[[Array], Array] | None = None,
     ) -> tuple[Array, Trace | None]:
         """With `project`, which turns the Hessenberg matrix into τÂ's projection, also return the trace."""
         self._arrays[0] = vector

@@ -42,7 +42,11 @@ class Generator(Owner):
         self._entries = np.concatenate([np.zeros(slots * self.points), *(v for _, v in tallies), [0.0]])
         planes = self._entries[: slots * self.points].reshape(slots, *grid.shape)
         self.stencil, self._scaled_source = planes[:-1], planes[-1]
-        self.diagonal, self.ahead, self.behind = planes[0], planes[1 : 1 + dimension], planes[1 + dimension : -1]
+        self.diagonal, self.ahead, self.behind = (
+            planes[0],
+            planes[1 : 1 + dimension],
+            planes[1 + dimension : -1],
+        )
         self.source = np.zeros(grid.shape)
         self.coupling: Coupling | None = None
         self.source_scale = 0.0

@@ -22,9 +22,7 @@ class Pairing:
     occupancy: Array
 
 
-def pair(
-    adjoint: Trace, mass: Trace, step: float, grid: Grid, tolerance: float, expm: DenseExponential
-) -> Pairing:
+def pair(adjoint: Trace, mass: Trace, step: float, grid: Grid, tolerance: float, expm: DenseExponential) -> Pairing:
     """Van Loan's block exponential gives ∫₀¹ exp((1 − θ)S) e₁ e₁ᵀ exp(θTᵀ) dθ. A zero added to S gives ∫m."""
     rows, points = len(adjoint.projected), grid.size
     block = np.zeros((rows + 1 + len(mass.projected),) * 2)

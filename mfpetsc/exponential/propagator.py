@@ -84,12 +84,19 @@ class Propagator(Owner):
                 vector, trace = route.act(vector, True, step.tolerance / substeps, traced)
                 traces += [trace] if traced and trace else []
             cost, *tallies = vector[self.generator.points :]
-            return Transported(self._field(vector), cost * self.generator.source_scale, np.array(tallies), traces or None)
+            return Transported(
+                self._field(vector), cost * self.generator.source_scale, np.array(tallies), traces or None
+            )
 
         return self._attempt(work, step, traced)
 
     def pull_back(
-        self, adjoint: Array, masses: Array, traces: list[Trace] | None, step: Step, contract: Callable[[Pairing], Array]
+        self,
+        adjoint: Array,
+        masses: Array,
+        traces: list[Trace] | None,
+        step: Step,
+        contract: Callable[[Pairing], Array],
     ) -> tuple[Array, Array]:
         """`advance` the adjoint, and sum `contract` over the substeps' pairings with the moving masses."""
 
@@ -125,7 +132,11 @@ class Propagator(Owner):
         if step.repeats and not traced and mesh.size <= 400:
             return "dense"
         if mesh.dimension > 1:  # An LU costs as much as a thousand products, and is not distributed.
-            return "shift-invert" if stiffness > 20_000 and mesh.size <= (300_000, 20_000)[mesh.dimension - 2] else "krylov"
+            return (
+                "shift-invert"
+                if stiffness > 20_000 and mesh.size <= (300_000, 20_000)[mesh.dimension - 2]
+                else "krylov"
+            )
         iterates = coupling is not None and coupling.factors is None
         return "shift-invert" if stiffness > (3000 if iterates else 60) else "krylov"
 

@@ -17,7 +17,9 @@ def draw_agents(archive: Archive, paths: Array, final_masses: Array, report: dic
         f"{literal(archive.notes['summary']['name'])}:  {report['count']} agents pay {report['cost']:.5g} "
         f"± {report['cost_standard_error']:.1g},  the mean field {report['cost_mean_field']:.5g}"
     )
-    figure = _line(archive, paths, final_masses, title) if archive.mesh.dimension == 1 else _planes(archive, paths, title)
+    figure = (
+        _line(archive, paths, final_masses, title) if archive.mesh.dimension == 1 else _planes(archive, paths, title)
+    )
     save(figure, archive.path.with_name("agents"))
 
 
@@ -50,7 +52,9 @@ def _planes(archive: Archive, paths: Array, title: str) -> Any:
         plane = Plane.through_peak(archive, density)
         shown = plane.draw_density(axes, density, peak)
         if plane.index is not None:  # Only the agents near the slice.
-            positions = positions[:, np.abs(positions[2] - archive.mesh.line(2)[plane.index]) < archive.mesh.lengths[2] / 20]
+            positions = positions[
+                :, np.abs(positions[2] - archive.mesh.line(2)[plane.index]) < archive.mesh.lengths[2] / 20
+            ]
         axes.scatter(*positions[:2, ::2], s=2, color="white", linewidths=0)
         axes.set_title(plane.caption(k), fontsize="medium")
     figure.colorbar(shown, ax=panels, label=r"density $\rho$", shrink=0.8, pad=0.02)

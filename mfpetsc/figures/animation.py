@@ -23,7 +23,17 @@ def draw_animation(folder: Path) -> Path:
         indices = sorted({int(np.abs(times - time).argmin()) for time in np.linspace(0, times[-1], _FRAMES)})
         figure = new_figure(9, 3.8 if line else panel_height(archive, 3.4) + 1.4, headline(archive.notes["summary"]))
         figure.set_dpi(90)
-        panels = figure.subplots(1, 2, gridspec_kw={"left": 0.08, "right": 0.98 if line else 0.87, "bottom": 0.15, "top": 0.82, "wspace": 0.25})
+        panels = figure.subplots(
+            1,
+            2,
+            gridspec_kw={
+                "left": 0.08,
+                "right": 0.98 if line else 0.87,
+                "bottom": 0.15,
+                "top": 0.82,
+                "wspace": 0.25,
+            },
+        )
         peak, speed = scales(archive, indices)
         frames = []
         for k in indices:
@@ -52,7 +62,11 @@ def _line_frame(panels: Any, archive: Archive, k: int, peak: float, speed: float
         panels[0].legend(loc="upper right", frameon=False)
     panels[0].set(ylabel=r"density $\rho$", ylim=(0, 1.1 * peak))
     panels[1].axhline(0, color="0.8")
-    panels[1].plot(x, np.where(density > EMPTY * density.max(), archive.slice("control", k)[:, 0], np.nan), color=CONTROLLED)
+    panels[1].plot(
+        x,
+        np.where(density > EMPTY * density.max(), archive.slice("control", k)[:, 0], np.nan),
+        color=CONTROLLED,
+    )
     panels[1].set(ylabel="control $u$", ylim=(-2 * speed, 2 * speed))
     for axes in panels:
         axes.set(xlabel="$x$", xlim=archive.mesh.bounds[0], title=f"$t$ = {archive.times[k]:.3g}")

@@ -8,7 +8,10 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from ..results.archive import Archive
 from .canvas import CONTROLLED, UNCONTROLLED
 
-DENSITIES = (("density", "controlled", CONTROLLED, "-"), ("density_uncontrolled", "no control", UNCONTROLLED, "--"))
+DENSITIES = (
+    ("density", "controlled", CONTROLLED, "-"),
+    ("density_uncontrolled", "no control", UNCONTROLLED, "--"),
+)
 
 
 def draw_history(axes: Any, summary: dict[str, Any]) -> None:
@@ -42,7 +45,11 @@ def draw_moments(axes: Any, archive: Archive) -> None:
             slices = (archive.slice(name, k) for k in chosen)
             values = [np.vdot(density, volumes) if exits else density.max() for density in slices]
             axes.plot(archive.times[chosen], values, line, color=colour, label=label)
-    axes.set(xlabel="$t$", ylabel="mass" if exits else r"max $\rho$", title="Mass inside" if exits else "Peak density")
+    axes.set(
+        xlabel="$t$",
+        ylabel="mass" if exits else r"max $\rho$",
+        title="Mass inside" if exits else "Peak density",
+    )
     axes.set_ylim(bottom=0)
     if "density_uncontrolled" in archive:
         axes.legend(frameon=False)

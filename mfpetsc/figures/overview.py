@@ -41,7 +41,9 @@ def _line(archive: Archive) -> Any:
 def _planes(archive: Archive) -> Any:
     summary, indices = archive.notes["summary"], snapshots(archive)
     compared = "density_uncontrolled" in archive
-    rows = [("density", upward) for upward in range(1, archive.mesh.dimension)] + [("density_uncontrolled", 1)] * compared
+    rows = [("density", upward) for upward in range(1, archive.mesh.dimension)] + [
+        ("density_uncontrolled", 1)
+    ] * compared
     height = panel_height(archive, 2.6) + 0.75
     figure = new_figure(12.5, len(rows) * height + 3.1, headline(summary), constrained_layout=True)
     upper, lower = figure.subfigures(2, 1, height_ratios=[len(rows) * height, 2.7])

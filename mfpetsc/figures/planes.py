@@ -32,14 +32,24 @@ class Plane:
 
     def caption(self, k: int) -> str:
         text, across = f"$t$ = {self.archive.times[k]:.3g}", 3 - self.upward
-        return text if self.index is None else f"{text},  ${AXES[across]}$ = {self.archive.mesh.line(across)[self.index]:.2g}"
+        return (
+            text
+            if self.index is None
+            else f"{text},  ${AXES[across]}$ = {self.archive.mesh.line(across)[self.index]:.2g}"
+        )
 
     def draw_density(self, axes: Any, density: Array, peak: float) -> Any:
         """With obstacles in grey and exits in red."""
         mesh, maps = self.archive.mesh, self.archive.maps
-        extent = [end + side * mesh.spacing[a] / 2 for a in (0, self.upward) for side, end in zip((-1, 1), mesh.line(a)[[0, -1]], strict=True)]
+        extent = [
+            end + side * mesh.spacing[a] / 2
+            for a in (0, self.upward)
+            for side, end in zip((-1, 1), mesh.line(a)[[0, -1]], strict=True)
+        ]
         style = {"origin": "lower", "extent": extent, "interpolation": "nearest"}
-        shown = axes.imshow(np.maximum(self.cut(density), 0), cmap=DENSITY_COLOURS, norm=PowerNorm(0.6, 0, peak), **style)
+        shown = axes.imshow(
+            np.maximum(self.cut(density), 0), cmap=DENSITY_COLOURS, norm=PowerNorm(0.6, 0, peak), **style
+        )
         if "solid" in maps:
             axes.imshow(np.ma.masked_equal(self.cut(maps["solid"]), 0), cmap="Greys", vmin=0, vmax=3, **style)
         if "exit" in maps:
@@ -64,8 +74,16 @@ class Plane:
         x, y = np.meshgrid(mesh.line(0)[thin[1]], mesh.line(self.upward)[thin[0]])
         occupied, arrows = self.cut(density)[thin] > 3 * EMPTY * density.max(), self.cut(control)[thin]
         parts = (x, y, arrows[..., 0], arrows[..., self.upward])
-        style = {"angles": "xy", "scale_units": "xy", "scale": speed / apart / 1.2, "width": 0.006, "minlength": 0}
-        return axes.quiver(*(part[occupied] for part in parts), color="white", edgecolor="black", linewidth=0.25, **style)
+        style = {
+            "angles": "xy",
+            "scale_units": "xy",
+            "scale": speed / apart / 1.2,
+            "width": 0.006,
+            "minlength": 0,
+        }
+        return axes.quiver(
+            *(part[occupied] for part in parts), color="white", edgecolor="black", linewidth=0.25, **style
+        )
 
 
 def snapshots(archive: Archive, count: int = 4) -> list[int]:

@@ -23,7 +23,9 @@ def read_image(archive: Archive, name: str) -> Array:
         rows: Any = archive.blocks(name)[:, ::stride]
     else:
         rows = {k: archive.slice(name, k)[::stride].copy() for k in {*before, *(before + 1)}}
-    return np.array([rows[k] + share * (rows[k + 1] - rows[k]) for k, share in zip(before, places - before, strict=True)]).reshape(_ROWS, -1)
+    return np.array(
+        [rows[k] + share * (rows[k + 1] - rows[k]) for k, share in zip(before, places - before, strict=True)]
+    ).reshape(_ROWS, -1)
 
 
 def _show(axes: Any, archive: Archive, image: Array, title: str, **style: Any) -> Any:

@@ -10,7 +10,9 @@ from .canvas import CONTROLLED, NEUTRAL, UNCONTROLLED, literal, new_figure, save
 
 
 def draw_convergence(study: dict[str, Any], order: int, folder: Path) -> None:
-    figure = new_figure(11, 3.9, f"{literal(study['name'])}: errors against {study['reference']}", constrained_layout=True)
+    figure = new_figure(
+        11, 3.9, f"{literal(study['name'])}: errors against {study['reference']}", constrained_layout=True
+    )
     rows = [row for row in study["rows"] if row["errors"]["cost"] is not None]
     in_time = study["rows"][0]["steps"] != study["rows"][-1]["steps"]
     counts = np.array([row["steps"] if in_time else row["points"][0] for row in rows])
@@ -43,7 +45,13 @@ def draw_sweep(rows: list[dict[str, Any]], keys: list[str], folder: Path) -> Non
     curves: dict[str, list[Any]] = {}
     for row in rows:
         if row["cost"] is not None:
-            point = (places[texts.index(row[keys[0]])], row["cost"], row["cost_error"] or 0, row["cost_uncontrolled"], row["status"] == "converged")
+            point = (
+                places[texts.index(row[keys[0]])],
+                row["cost"],
+                row["cost_error"] or 0,
+                row["cost_uncontrolled"],
+                row["status"] == "converged",
+            )
             curves.setdefault(", ".join(f"{key} = {row[key]}" for key in keys[1:]), []).append(point)
     for name, points in curves.items():
         x, cost, error, free, converged = np.array(sorted(points, key=lambda point: point[0]), float).T

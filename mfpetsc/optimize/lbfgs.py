@@ -24,7 +24,9 @@ _LEAST_COSINE = 1e-3
 class Lbfgs:
     """`state` is always the best control so far, and `gap` the estimate of how far its J is from the minimum."""
 
-    def __init__(self, objective: Objective, start: Any, memory: int, pairs: Iterable[tuple[Array, Array]] = ()) -> None:
+    def __init__(
+        self, objective: Objective, start: Any, memory: int, pairs: Iterable[tuple[Array, Array]] = ()
+    ) -> None:
         self.objective, self.state = objective, start
         self.pairs = deque(pairs, maxlen=memory)
         self.gap = math.inf
@@ -99,7 +101,10 @@ class Lbfgs:
         sums = np.zeros(2)
         for k, derivative in enumerate(gradient.derivative):
             movable = derivative * (free[k] if np.ndim(free) else 1)
-            sums += np.vdot(movable, movable / (gradient.weight[k] + 1e-35)), np.vdot(derivative, direction[k])
+            sums += (
+                np.vdot(movable, movable / (gradient.weight[k] + 1e-35)),
+                np.vdot(derivative, direction[k]),
+            )
         squared, promised = self.objective.total(sums)
         bound = squared / gradient.scale / (2 * self.objective.convexity)
         return float(max(promised, min(bound, max(self._tail(), bound / 30))))
@@ -131,7 +136,9 @@ class Lbfgs:
             control += state.control
             if objective.bounds is not None:
                 np.clip(control, *objective.bounds, out=control)
-            slopes = (np.vdot(d, new - old) for d, new, old in zip(gradient.derivative, control, state.control, strict=True))
+            slopes = (
+                np.vdot(d, new - old) for d, new, old in zip(gradient.derivative, control, state.control, strict=True)
+            )
             slope = objective.total(float(sum(slopes)))
             if slope >= 0 and objective.bounds is None:
                 return None

@@ -19,10 +19,15 @@ else:
     import tomli as tomllib
 
 
+_VALUES = re.compile(r"""#.*|"[^"\n]*"|'[^'\n]*'""")
+"""Comments and strings, whose dots do not part keys."""
+
+
 def load(source: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Problem:
     """Load a built-in case by its name, or a TOML file. `overrides` sets dotted keys anew."""
     origin = os.fspath(source)
     path = Path(origin)
+    folder = path.absolute().parent  # For a built-in case, this is the working folder.
     if not os.path.isfile(path) and origin in cases():
         path = cases()[origin]
     elif not os.path.exists(path):
@@ -32,12 +37,12 @@ def load(source: str | os.PathLike[str], overrides: Mapping[str, Any] | None = N
         tables = _parse(decode(content))
     except InputError as error:
         raise InputError(f"{origin}: {error}") from None
-    return define(tables, overrides or {}, path.stem, origin, path.absolute().parent)
+    return define(tables, overrides or {}, path.stem, origin, folder)
 
 
 def _loads(text: str) -> dict[str, Any]:
     """Parse TOML. Only if that fails, take typeset quotes and dashes for plain ones."""
-    if re.search(r"(?m)^[^=#\n]{2000}", text) and re.search(r"(?m)^[ \t\[]*(?:[^=#\n.,]*\.){100}", text):
+    if any(key.count(".") > 100 for key in re.split(r"[=,\n]", _VALUES.sub("v", text))):
         raise ValueError("a key has too many parts")  # The parser's memory is quadratic in them.
     try:
         return tomllib.loads(text)

@@ -20,8 +20,7 @@ from .writer import checksum
 def check_format(version: Any, path: Path) -> None:
     if version > FORMAT:
         raise InputError(
-            f"{path} has format {version}, from a newer mfpetsc; this one reads up to format {FORMAT}. "
-            "Upgrade mfpetsc"
+            f"{path} has format {version}, from a newer mfpetsc; this one reads up to format {FORMAT}. Upgrade mfpetsc"
         )
 
 

@@ -20,7 +20,15 @@ from .xdmf import describe
 CHECKPOINT = "checkpoint.h5"
 _LOCK, _STAGE, _READY = ".mfpetsc-lock", ".mfpetsc-staging", ".mfpetsc-ready"
 _MAIN = ("summary.json", "solution.h5", "problem.toml")
-_DERIVED = ("solution.xdmf", "overview.png", "overview.pdf", "animation.gif", "agents.json", "agents.png", "agents.pdf")
+_DERIVED = (
+    "solution.xdmf",
+    "overview.png",
+    "overview.pdf",
+    "animation.gif",
+    "agents.json",
+    "agents.png",
+    "agents.pdf",
+)
 
 
 @contextmanager

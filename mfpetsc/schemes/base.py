@@ -43,9 +43,7 @@ class Scheme(Owner, ABC):
     placement: Placement
     control_shape: tuple[int, ...]
 
-    def __init__(
-        self, kernel: Kernel, geometry: Geometry, times: Array, team: Team, layout: tuple[int, ...]
-    ) -> None:
+    def __init__(self, kernel: Kernel, geometry: Geometry, times: Array, team: Team, layout: tuple[int, ...]) -> None:
         super().__init__()
         self.scope, self.problem, self.team = kernel.scope, kernel.scope.problem, team
         self.geometry, self.times, self.steps = geometry, times, np.diff(times)
@@ -87,7 +85,9 @@ class Scheme(Owner, ABC):
     def control_at_points(self, control: Array, index: int) -> Array:
         """The control at time node `index` and at the grid points, shaped (axis, *block)."""
 
-    def coefficient(self, term: Term, positions: Sequence[Array] | None = None, counts: Array | None = None) -> Coefficient:
+    def coefficient(
+        self, term: Term, positions: Sequence[Array] | None = None, counts: Array | None = None
+    ) -> Coefficient:
         """A term at `positions`, which are the grid points unless given."""
         counts = self.cells.free if counts is None else counts
         return Coefficient(term, self.scope, positions or self.grid.positions, counts, self.team)

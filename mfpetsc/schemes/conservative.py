@@ -18,8 +18,8 @@ from ..exponential.propagator import Step
 from ..optimize.objective import Gradient
 from ..parallel.petsc import stage
 from ..space.flux import flux_weights, right_share
-from ..space.running_cost import RunningCost
 from ..space.kernels.base import ON_EDGES
+from ..space.running_cost import RunningCost
 from ..space.selectivity import Selectivity, jam_density, only_control_compresses
 from .base import Scheme, Trajectory
 
@@ -57,7 +57,10 @@ class Conservative(Scheme):
             return [self.coefficient(terms[a], grid.edge_positions(a), self.open[a]) for a in grid.axes]
 
         self._drift = on_edges(problem.drift)
-        self._edge_sigma, self._sigma = on_edges([problem.sigma] * len(grid.axes)), self.coefficient(problem.sigma)
+        self._edge_sigma, self._sigma = (
+            on_edges([problem.sigma] * len(grid.axes)),
+            self.coefficient(problem.sigma),
+        )
         self._diffusion: tuple[list[Any], list[Any]] | None = None
         self._floor = _FLOOR * self.typical_density
         probes = (1e-6 * self.typical_density, self.team.max(self.initial.max()))
@@ -66,7 +69,9 @@ class Conservative(Scheme):
             self.jam_density = jam_density(problem, probes[1])
         ceiling = self.jam_density if only_control_compresses(problem) else None
         self._selective = "rho" in problem.selectivity.names
-        self._selectivity = [Selectivity(s, self._floor, ceiling) for s in on_edges([problem.selectivity] * len(grid.axes))]
+        self._selectivity = [
+            Selectivity(s, self._floor, ceiling) for s in on_edges([problem.selectivity] * len(grid.axes))
+        ]
         self._running = RunningCost(self.coefficient(problem.running), probes, grid.shape)
         self._terminal = self.coefficient(problem.terminal)
         self._edge_volume = cells.area * spread(np.array(grid.mesh.spacing), len(grid.axes))
@@ -201,17 +206,25 @@ class Conservative(Scheme):
                 length, frozen = self.steps[k], self._assemble(k, density, control, "backward")
                 self.team.check()
                 masses = density[k] * cells.volume
-                earlier, sums = self.propagator.pull_back(sensitivity, masses, traces.pop(), frozen.step, self._contract)
+                earlier, sums = self.propagator.pull_back(
+                    sensitivity, masses, traces.pop(), frozen.step, self._contract
+                )
                 middle = (earlier + sensitivity) / 2
                 by_velocity = np.empty(self.control_shape[1:])
                 for axis in grid.axes:
-                    u, selectivity, volume = control[k, axis], frozen.selectivity[axis], self._edge_volume[axis]
+                    u, selectivity, volume = (
+                        control[k, axis],
+                        frozen.selectivity[axis],
+                        self._edge_volume[axis],
+                    )
                     left, right = sums[2 * axis], sums[2 * axis + 1]
                     share = right_share(frozen.velocity[axis], frozen.conductance[axis])
                     by_velocity[axis] = cells.area[axis] * (left + share * (right - left))
                     occupancy = volume * (sums[-1] + grid.ahead(sums[-1], axis)) / 2
                     derivative = selectivity * by_velocity[axis] + gamma * u * occupancy
-                    in_vacuum = gamma * u * volume + selectivity * cells.area[axis] * (grid.ahead(middle, axis) - middle)
+                    in_vacuum = gamma * u * volume + selectivity * cells.area[axis] * (
+                        grid.ahead(middle, axis) - middle
+                    )
                     occupancy = np.maximum(occupancy, 0)
                     weight = occupancy + vacuum * length * volume + 1e-300
                     gradient.derivative[k, axis] = derivative

@@ -15,8 +15,8 @@ from ..exponential.generator import Coupling
 from ..exponential.propagator import Step
 from ..parallel.petsc import stage
 from ..space.coefficients import Coefficient
-from ..space.maps import LinearMap, sparse_map
 from ..space.kernels.base import SAMPLED_AT_POINTS
+from ..space.maps import LinearMap, sparse_map
 from .base import Scheme, Trajectory
 
 
@@ -40,7 +40,9 @@ class Paper(Scheme):
         for cells, rates in self.cells.leaks:
             self._beta[cells] += rates * h / 2
         # Rows of (diagonal, ahead, behind). A virtual point beyond each end carries the Robin condition.
-        self._laplacian = np.array([-2 * diffusion - 2 * h * self._beta, *(diffusion * (1 + s * outward) for s in (-1, 1))]) / h**2
+        self._laplacian = (
+            np.array([-2 * diffusion - 2 * h * self._beta, *(diffusion * (1 + s * outward) for s in (-1, 1))]) / h**2
+        )
         self._centred = np.array([-outward * self._beta / diffusion, inner / (2 * h), -inner / (2 * h)])
         self._centred_map = self._map(index[:, None] + [0, 1, -1], self._centred.T)
         one_sided = np.where(inner[:, None], [0, 1, -1], outward[:, None] * [3, -4, 1]) / (2 * h)
@@ -88,7 +90,9 @@ class Paper(Scheme):
                     generator.stencil -= steered * self._centred
                     generator.diagonal -= derivative(steered)
                 velocity = (steered + pull)[ends]
-                source[ends] -= (velocity / self._diffusion - 2 * self._outward[ends] / self._spacing) * velocity * rho[ends]
+                source[ends] -= (
+                    (velocity / self._diffusion - 2 * self._outward[ends] / self._spacing) * velocity * rho[ends]
+                )
                 density[k + 1] = self._advance(rho, k, None if explicit else steered, "forward")
         size = self.team.max(float(np.nan_to_num(np.abs(density) @ self.cells.volume, nan=np.inf).max()))
         if size > 100 * self.mass:

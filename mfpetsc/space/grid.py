@@ -56,9 +56,7 @@ class Grid(Owner):
         """The values at the previous point, likewise."""
         return self._shifted(values, axis, -1, (slice(1, None), slice(None, -1)), (0, -1))
 
-    def _shifted(
-        self, values: Array, axis: int, step: int, inner: tuple[slice, slice], face: tuple[int, int]
-    ) -> Array:
+    def _shifted(self, values: Array, axis: int, step: int, inner: tuple[slice, slice], face: tuple[int, int]) -> Array:
         shifted = np.empty_like(values)
         shifted[along(axis, inner[0])] = values[along(axis, inner[1])]
         layer = values[along(axis, face[1])]

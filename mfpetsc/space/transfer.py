@@ -16,7 +16,13 @@ class Transfer:
     """
 
     def __init__(
-        self, source: Grid, source_open: Array, source_times: Array, target: Grid, target_open: Array, times: Array
+        self,
+        source: Grid,
+        source_open: Array,
+        source_times: Array,
+        target: Grid,
+        target_open: Array,
+        times: Array,
     ) -> None:
         self._maps = [target.own(_interpolation(source, target, axis)) for axis in target.axes]
         reached = np.array([m(is_open) for m, is_open in zip(self._maps, source_open, strict=True)])

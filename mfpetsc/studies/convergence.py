@@ -36,7 +36,10 @@ def _tightened(problem: Problem) -> dict[str, Any]:
     solver = problem._specification.solver
     if solver.method == "paper":
         return {}
-    return {"solver.tolerance": min(solver.tolerance, _TOLERANCE), "solver.max_iterations": 4 * solver.max_iterations}
+    return {
+        "solver.tolerance": min(solver.tolerance, _TOLERANCE),
+        "solver.max_iterations": 4 * solver.max_iterations,
+    }
 
 
 def by_halving(problem: Problem, refine: str, levels: int) -> Plan:
@@ -48,7 +51,9 @@ def by_halving(problem: Problem, refine: str, levels: int) -> Plan:
             mesh = specification.mesh
             overrides["domain.points"] = mesh.with_intervals([factor * n for n in mesh.intervals]).points
         if refine != "space" and "nodes" in problem._tables["time"]:
-            overrides["time.nodes"] = np.interp(np.arange(factor * steps + 1) / factor, np.arange(steps + 1), specification.times)
+            overrides["time.nodes"] = np.interp(
+                np.arange(factor * steps + 1) / factor, np.arange(steps + 1), specification.times
+            )
         elif refine != "space":
             overrides["time.steps"] = factor * steps
         problems.append(vary(problem, overrides))
@@ -67,7 +72,9 @@ def through_steps(problem: Problem, steps: list[int], reference: int | None) -> 
 def _solve(problem: Problem, coarsest: Problem, comm: Any, observer: Observer) -> dict[str, Array]:
     """The quantities, at the coarsest grid's points, on every rank."""
     specification, found = problem._specification, None
-    observer.note(f"Solving with {' × '.join(map(str, specification.mesh.points))} points and {specification.steps} steps")
+    observer.note(
+        f"Solving with {' × '.join(map(str, specification.mesh.points))} points and {specification.steps} steps"
+    )
     with subteam(comm, 0 if comm.rank in working_ranks(specification, comm) else None) as team:
         if team:
             with Session(problem, team, Relay(observer)) as session:

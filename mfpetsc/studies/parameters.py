@@ -75,7 +75,9 @@ def _run(point: Point, group: Team, observer: Observer, output: jobs.Output) -> 
     return {**point.values, **figures, "folder": point.folder, "message": message, "format": FORMAT}
 
 
-def sweep(points: list[Point], comm: Any, observer: Observer, output: jobs.Output, ranks_per_run: int | None) -> list[dict[str, Any]]:
+def sweep(
+    points: list[Point], comm: Any, observer: Observer, output: jobs.Output, ranks_per_run: int | None
+) -> list[dict[str, Any]]:
     """Finished runs are skipped, and unfinished ones resumed, unless `output.force`. Collective."""
     if ranks_per_run is None:
         ranks_per_run = max(1, comm.size // len(points))

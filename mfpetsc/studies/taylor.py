@@ -34,7 +34,10 @@ def smooth_control(scheme: Scheme, seed: int) -> Array:
     waves = np.random.default_rng(seed).uniform(-3, 3, (mesh.dimension, 3, mesh.dimension + 2))
 
     def component(axis: int, time: float, positions: Sequence[Array]) -> Any:
-        scaled = [2 * p / length for p, length in zip(positions, mesh.lengths, strict=True)] + [time / horizon, 1]
+        scaled = [2 * p / length for p, length in zip(positions, mesh.lengths, strict=True)] + [
+            time / horizon,
+            1,
+        ]
         total = sum(np.sin(sum(k * s for k, s in zip(wave, scaled, strict=True))) for wave in waves[axis])
         return 0.15 * mesh.lengths[axis] / horizon * total
 

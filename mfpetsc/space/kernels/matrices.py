@@ -71,7 +71,13 @@ def short_range(kernel: Kernel, grid: Grid, placement: Placement) -> Interaction
 
 
 def _entries(
-    kernel: Kernel, grid: Grid, placement: Placement, axis: int, targets: list[Array], rows: slice, sources: list[Array]
+    kernel: Kernel,
+    grid: Grid,
+    placement: Placement,
+    axis: int,
+    targets: list[Array],
+    rows: slice,
+    sources: list[Array],
 ) -> Array:
     here = [part[rows, None] for part in targets]
     there = [grid.mesh.line(a)[sources[a]] for a in grid.axes]

@@ -51,7 +51,9 @@ class Dynamics(Owner):
         self._drift = [coefficient(term) for term in problem.drift]
         self._sigma, self._selectivity = coefficient(problem.sigma), coefficient(problem.selectivity)
         probes = (1e6 * self._floor, initial.max())
-        self._running, self._terminal = (RunningCost(coefficient(t), probes, grid.shape) for t in (problem.running, problem.terminal))
+        self._running, self._terminal = (
+            RunningCost(coefficient(t), probes, grid.shape) for t in (problem.running, problem.terminal)
+        )
         self._walls = Walls(self.geometry, problem.exits)
         self.population = Population(count, seed, self.geometry, initial * cells.volume, team)
         self._own_cost = self._shared_cost = self.bias = 0.0
@@ -75,7 +77,10 @@ class Dynamics(Owner):
         volume = self.mass / math.sqrt(self.population.count) / dense
         width = volume ** (1 / self.mesh.dimension) / (2 * math.sqrt(math.pi))
         # The cloud-in-cell weights already have a variance of a sixth of a cell squared.
-        self._widths = [math.sqrt(max(min(width / h, n) ** 2 - 1 / 6, 0)) for h, n in zip(self.mesh.spacing, self.mesh.points, strict=True)]
+        self._widths = [
+            math.sqrt(max(min(width / h, n) ** 2 - 1 / 6, 0))
+            for h, n in zip(self.mesh.spacing, self.mesh.points, strict=True)
+        ]
         self._support = self._smooth(self.cells.volume) + 1e-300
 
     def _smooth(self, values: Array) -> Array:
@@ -97,7 +102,9 @@ class Dynamics(Owner):
         weights = masses / (masses.sum() + 1e-300)
         velocity = self._velocity(start + length / 2, masses, control)
         shear = sum(
-            ((self.grid.ahead(v, a) - v) * (self.cells.area[a] > 0) / mesh.spacing[a]) ** 2 for v in velocity for a in self.grid.axes
+            ((self.grid.ahead(v, a) - v) * (self.cells.area[a] > 0) / mesh.spacing[a]) ** 2
+            for v in velocity
+            for a in self.grid.axes
         )
         needs = [length * math.sqrt(np.vdot(weights, shear)) / 0.1]
         sigma = self._sigma(start + length / 2) + 0 * weights
@@ -120,7 +127,9 @@ class Dynamics(Owner):
             self._shared_cost += weight * float(np.sum(cost.remainder(time, volume) * volume)) / 2
         else:
             shares = population.half_counts / population.count
-            halves = [self._density(c * self.mass / n) for c, n in zip(self._counts, population.half_counts, strict=True)]
+            halves = [
+                self._density(c * self.mass / n) for c, n in zip(self._counts, population.half_counts, strict=True)
+            ]
             density = shares[0] * halves[0] + shares[1] * halves[1]
             whole, *parts = (float(np.sum(cost.remainder(time, rho) * volume)) / 2 for rho in (density, *halves))
             self._shared_cost += weight * whole

@@ -23,7 +23,9 @@ class Batch:
         self.half, self._geometry = index % 2, geometry
         self._random = random = np.random.default_rng([seed, index])
         mesh = geometry.mesh
-        cells = np.unravel_index(np.searchsorted(cumulative, random.random(count) * cumulative[-1], "right"), mesh.shape)
+        cells = np.unravel_index(
+            np.searchsorted(cumulative, random.random(count) * cumulative[-1], "right"), mesh.shape
+        )
         self.positions = np.empty((mesh.dimension, count))
         for axis, cell in enumerate(cells[::-1]):
             start = mesh.line(axis)[cell] - mesh.spacing[axis] / 2 * (mesh.periodic[axis] | (cell > 0))

@@ -66,7 +66,9 @@ def drive_agents(result: Path, count: int, seed: int, team: Team, observer: Obse
         problem, times, summary = _problem_of(archive)._specification, archive.times, archive.notes["summary"]
         need = count / team.size * 8 * (3 + problem.mesh.dimension + 2 * 2**problem.mesh.dimension)
         if need > (available := available_per_rank(team)):
-            raise InputError(f"--count {count} needs {format_bytes(need)} per rank, and {format_bytes(available)} is available")
+            raise InputError(
+                f"--count {count} needs {format_bytes(need)} per rank, and {format_bytes(available)} is available"
+            )
         stack.enter_context(Folder(result, team))
         dynamics = stack.enter_context(Dynamics(problem, count, seed, team))
         distances, samples, density = [], [_sample(dynamics)], archive.slice("density", 0)

@@ -1,0 +1,145 @@
+"""Print one table of ratios, with both sides of each measured in this run.
+
+python benchmarks/speed.py [--repeats N] [GROUP ...]
+"""
+
+import argparse
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from timing import (
+    PROBLEMS,
+    Command,
+    Run,
+    alternate,
+    execute,
+    logged_events,
+    scheme_of,
+    scipy_actions,
+    seconds_of,
+)
+
+VORTEX, VORTEX_3D = str(PROBLEMS / "vortex-2d.toml"), str(PROBLEMS / "vortex-3d.toml")
+
+
+@dataclass(frozen=True)
+class Row:
+    what: str
+    ours: str
+    against: str
+    theirs: str
+    ratio: float
+    least: float | None = None
+    most: float | None = None
+
+    def __str__(self) -> str:
+        target = f"≥ {self.least:g}" if self.least else f"≤ {self.most:g}" if self.most else ""
+        missed = " (missed)" * (not (self.least or 0) <= self.ratio <= (self.most or float("inf")))
+        return f"| {self.what} | {self.ours} | {self.against} | {self.theirs} | {self.ratio:.3g} | {target}{missed} |"
+
+
+def shown(run: Run) -> str:
+    return f"{run.seconds:.3g} s" + (f", {run.megabytes:.0f} MB" if run.summary else "")
+
+
+def faster(what: str, ours: Run, against: str, theirs: Run, least: float) -> Row:
+    return Row(what, shown(ours), against, shown(theirs), theirs.seconds / ours.seconds, least=least)
+
+
+def slower(what: str, ours: Run, against: str, theirs: Run, most: float) -> Row:
+    return Row(what, shown(ours), against, shown(theirs), ours.seconds / theirs.seconds, most=most)
+
+
+def sznajd(repeats: int) -> Iterator[Row]:
+    runs = (Command("run", "sznajd", {"solver.method": method}) for method in ("paper", "conservative"))
+    paper, default, scipy = alternate(repeats, *runs, scipy_actions("sznajd", {}, 7600, 100))
+    yield faster("sznajd, paper method", paper, "7600 SciPy actions", scipy, 12)
+    yield faster("sznajd, default", default, "7600 SciPy actions", scipy, 30)
+    eight, one = alternate(repeats, *(Command("run", "sznajd", {}, ranks, ()) for ranks in (8, 1)))
+    yield slower("sznajd with figures, 8 ranks", eight, "1 rank", one, 2)
+
+
+def line(repeats: int) -> Iterator[Row]:
+    large, small = alternate(repeats, *(Command("simulate", "sznajd", {"domain.points": n}) for n in (10**5, 10**4)))
+    yield slower("1D `simulate`, 10⁵ points", large, "10⁴ points", small, 13)
+
+
+def plane(repeats: int) -> Iterator[Row]:
+    ours, scipy = alternate(repeats, Command("simulate", VORTEX, {}), scipy_actions(VORTEX, {}, 200, 10))
+    yield faster("2D `simulate`, 257², 200 steps", ours, "200 SciPy actions", scipy, 4)
+    fine = {"domain.points": [513, 513]}
+    runs = (Command("simulate", VORTEX, fine, ranks) for ranks in (1, 2))
+    one, two, scipy = alternate(repeats, *runs, scipy_actions(VORTEX, fine, 200, 2))
+    yield faster("2D `simulate`, 513², 200 steps", one, "200 SciPy actions", scipy, 8)
+    yield faster("the same on 2 ranks", two, "1 rank", one, 1.7)
+
+
+def box(repeats: int) -> Iterator[Row]:
+    one, two = alternate(repeats, *(Command("simulate", VORTEX_3D, {}, ranks) for ranks in (1, 2)))
+    yield faster("3D `simulate`, 65³, 200 steps, 2 ranks", two, "1 rank", one, 1.7)
+
+
+def kernel(repeats: int) -> Iterator[Row]:
+    def command(points: int, ranks: int) -> Command:
+        settings = {"model.interaction": "1 / (1 + 5 * r)", "time.steps": 20, "time.horizon": 0.75}
+        return Command("simulate", VORTEX, settings | {"domain.points": [points] * 2}, ranks)
+
+    large, two, small = alternate(repeats, command(513, 1), command(513, 2), command(162, 1))
+    yield slower("long-range kernel, 513², 20 steps", large, "162²", small, 25)
+    yield faster("the same on 2 ranks", two, "1 rank", large, 1.6)
+
+
+def gradient(repeats: int) -> Iterator[Row]:
+    from mfpetsc.studies.taylor import smooth_control
+
+    short = {"time.steps": 20, "time.horizon": 0.75}
+    for label, problem, overrides in (
+        ("sznajd", "sznajd", {}),
+        ("257²", VORTEX, short),
+        ("65³", VORTEX_3D, short),
+    ):
+        with scheme_of(problem, overrides) as scheme:
+            control, budget = 0.2 * smooth_control(scheme, 0), scheme.trace_bytes
+            scheme.tolerances["backward"] = 1e-6  # As in a run at the default tolerance.
+
+            def sweep(traces: float, both: bool, scheme=scheme, control=control) -> None:
+                scheme.trace_bytes = traces
+                trajectory = scheme.forward(control)
+                if both:
+                    scheme.backward(trajectory)
+
+            sides = (lambda a=a: seconds_of(lambda: sweep(*a)) for a in ((budget, True), (0, False)))
+            both, forward = alternate(repeats, *sides)
+        yield slower(f"cost and gradient, {label}", both, "one forward sweep", forward, 4)
+
+
+def products(repeats: int) -> Iterator[Row]:
+    for points in (257, 513):
+        overrides = {"domain.points": [points] * 2, "time.steps": 20, "time.horizon": 0.75}
+        report = execute(Command("simulate", VORTEX, overrides, options=("--no-plots", "-log_view"))).output
+        count = round(logged_events(report, "forward")["MatMultTranspose"][0])
+        with scheme_of(VORTEX, overrides) as scheme:
+            matrix = scheme.generator.matrix
+            x, y = (scheme.own(vector) for vector in matrix.createVecs())
+            x.set(1.0)
+            sweep, bare = alternate(
+                repeats,
+                lambda scheme=scheme: seconds_of(lambda: scheme.forward(scheme.no_control)),
+                lambda matrix=matrix, x=x, y=y, n=count: seconds_of(
+                    lambda: [matrix.multTranspose(x, y) for _ in range(n)]
+                ),
+            )
+        yield slower(f"20 steps at {points}²", sweep, f"their {count} bare products", bare, 2)
+
+
+GROUPS = {group.__name__: group for group in (sznajd, line, plane, box, kernel, gradient, products)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"any of {', '.join(GROUPS)}; default: all")
+    parser.add_argument("--repeats", type=int, default=3)
+    arguments = parser.parse_args()
+    print("| what | time, memory per rank | against | its time | ratio | target |\n|" + " --- |" * 6)
+    for name in arguments.groups or GROUPS:
+        for row in GROUPS[name](arguments.repeats):
+            print(row, flush=True)

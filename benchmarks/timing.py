@@ -1,0 +1,130 @@
+"""Time whole commands, and the baselines that they are measured against."""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mfpetsc.parallel.environment import OPEN_MPI_PERMISSIONS, limit_threads
+
+limit_threads()
+ENVIRONMENT = os.environ | OPEN_MPI_PERMISSIONS
+PROBLEMS = Path(__file__).parent / "problems"
+
+
+@dataclass(frozen=True)
+class Command:
+    verb: str
+    problem: str
+    overrides: Mapping[str, Any]
+    ranks: int | None = None
+    options: tuple[str, ...] = ("--no-plots",)
+
+
+@dataclass(frozen=True)
+class Run:
+    """`seconds` includes the start-up and the writing of the result."""
+
+    seconds: float
+    summary: dict[str, Any]
+    output: str
+
+    @property
+    def megabytes(self) -> float:
+        return self.summary["peak_memory_mb"]
+
+
+def execute(command: Command) -> Run:
+    with tempfile.TemporaryDirectory() as folder:
+        words = ["mpiexec", "-n", str(command.ranks)] if command.ranks else []
+        words += [
+            sys.executable,
+            "-m",
+            "mfpetsc",
+            command.verb,
+            command.problem,
+            "--out",
+            folder,
+            *command.options,
+        ]
+        words += [f"--set={key}={json.dumps(value)}" for key, value in command.overrides.items()]
+        start = time.perf_counter()
+        done = subprocess.run(words, env=ENVIRONMENT, capture_output=True, text=True, timeout=3600)
+        seconds = time.perf_counter() - start
+        if done.returncode not in (0, 3):
+            raise RuntimeError(done.stderr)
+        return Run(seconds, json.loads(Path(folder, "summary.json").read_text()), done.stdout)
+
+
+def alternate(repeats: int, *sides: Command | Callable[[], float]) -> list[Run]:
+    """Each side's median run. The sides take turns, so that a busy spell of the machine hits all alike."""
+    rounds = [[execute(s) if isinstance(s, Command) else Run(s(), {}, "") for s in sides] for _ in range(repeats)]
+    return [sorted(runs, key=lambda run: run.seconds)[len(runs) // 2] for runs in zip(*rounds, strict=True)]
+
+
+def seconds_of(work: Callable[[], object], repeats: int = 1) -> float:
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times)
+
+
+@contextmanager
+def scheme_of(problem: str, overrides: Mapping[str, Any]) -> Iterator[Any]:
+    """The problem's scheme, in this process and on one rank, as a run sets it up."""
+    import numpy as np
+
+    import mfpetsc
+    from mfpetsc.parallel import petsc
+    from mfpetsc.parallel.environment import start_mpi
+
+    world = start_mpi().COMM_WORLD
+    petsc.start(world)
+    from mfpetsc.driver.observer import Observer
+    from mfpetsc.driver.session import Session
+    from mfpetsc.parallel.team import Team
+
+    with (
+        np.errstate(all="ignore"),
+        Session(mfpetsc.load(problem, overrides), Team(world), Observer()) as session,
+    ):
+        session.finest.trace_bytes = session.budget.trace_bytes
+        yield session.finest
+
+
+def scipy_actions(problem: str, overrides: Mapping[str, Any], count: int, sample: int) -> Callable[[], float]:
+    """A timer for `count` actions by expm_multiply, scaled up from `sample`, on the scheme's own matrix.
+
+    It does no assembly and no output, and starts from the initial density.
+    """
+    from scipy import sparse
+    from scipy.sparse.linalg import expm_multiply
+
+    with scheme_of(problem, overrides) as scheme:
+        scheme._assemble(0, scheme.initial[None], scheme.no_control, "forward")
+        scheme.generator.load(scheme.steps[0])
+        size, masses = scheme.grid.size, (scheme.initial * scheme.cells.volume).ravel()
+        matrix = sparse.csr_matrix(scheme.generator.matrix.getValuesCSR()[::-1])[:size, :size].T.tocsr()
+
+    def sweep() -> None:
+        vector = masses
+        for _ in range(sample):
+            vector = expm_multiply(matrix, vector)
+
+    return lambda: seconds_of(sweep) * count / sample
+
+
+def logged_events(output: str, stage: str) -> dict[str, list[float]]:
+    """From the report of -log_view: each event's calls, seconds, messages, their length, and reductions."""
+    lines = output.split(f": {stage}\n\n")[1].split("\n\n")[0].split("\n---")[0].splitlines()
+    return {cells[0]: [float(cells[i]) for i in (1, 3, 7, 8, 9)] for cells in map(str.split, lines)}

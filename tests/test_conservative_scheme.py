@@ -1,0 +1,131 @@
+"""The sweeps of the default method, against closed forms and conservation laws."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from mpi4py import MPI
+from scipy.optimize import brentq
+from support import KERNELS, everything, problem, session
+
+from mfpetsc import InputError
+from mfpetsc.driver.observer import Observer
+from mfpetsc.parallel.team import Team
+from mfpetsc.space.flux import flux_weights, right_share
+from mfpetsc.studies.taylor import smooth_control, taylor_test
+
+
+def free_run(model, points=201, horizon=1.0, steps=10, **tables):
+    """x and the uncontrolled trajectory on [0, 1]."""
+    base = {
+        "domain": {"bounds": [0, 1], "points": points},
+        "time": {"horizon": horizon, "steps": steps},
+        "model": model,
+        "cost": {"gamma": 1},
+    }
+    with session(base, tables) as opened:
+        return opened.finest.grid.positions[0], opened.finest.forward(opened.finest.no_control)
+
+
+@given(st.floats(-1e4, 1e4), st.sampled_from([1e-3, 1.0, 1e3]))
+def test_flux_is_exact_for_the_steady_exponential_and_has_the_right_slope(velocity, conductance):
+    step = 1e-5 * conductance
+    forward, backward = flux_weights(velocity + np.array([0, step, -step]), conductance)
+    z = velocity / conductance
+    assert forward[0] * np.exp(-max(z, 0)) == pytest.approx(
+        backward[0] * np.exp(min(z, 0)), abs=1e-15 * conductance, rel=1e-9
+    )
+    assert right_share(np.array([velocity]), conductance)[0] == pytest.approx(
+        (backward[2] - backward[1]) / (2 * step), abs=1e-3 if abs(z) > 1e3 else 1e-7
+    )
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_gradient_agrees_with_central_differences(dimension, kernel):
+    with np.errstate(all="ignore"):
+        test = taylor_test(problem(everything(dimension, kernel)), Team(MPI.COMM_WORLD), Observer())
+    assert test.error < 1e-6
+    assert float(test.rows[2][2]) == pytest.approx(2, abs=0.1)
+
+
+@pytest.mark.parametrize("route", ["krylov", "shift-invert", "dense"])
+def test_gradient_is_exact_by_every_route_on_a_stiff_grid(route):
+    overrides = {"solver.exponential": route, "domain.points": 150}
+    with np.errstate(all="ignore"):
+        assert taylor_test(problem(everything(1), overrides), Team(MPI.COMM_WORLD), Observer()).error < 1e-6
+
+
+@settings(max_examples=40)
+@given(
+    dimension=st.sampled_from([1, 1, 2]),
+    sigma=st.sampled_from([1e-4, 1e-2, 0.1, 1.0]),
+    speed=st.sampled_from([0.3, 3.0, 30.0]),
+    points=st.sampled_from([23, 400]),
+    route=st.sampled_from(["auto", "krylov", "shift-invert"]),
+    initial=st.sampled_from(["abs(x + 0.3) < 0.2", "exp(-40 * x^2)"]),
+    seed=st.integers(0, 1000),
+)
+def test_mass_is_conserved_and_stays_positive_far_past_the_cfl_limit(
+    dimension, sigma, speed, points, route, initial, seed
+):
+    overrides = {"model.sigma": sigma, "model.initial": initial, "solver.exponential": route}
+    with session(everything(dimension), overrides | ({"domain.points": points} if dimension == 1 else {})) as opened:
+        scheme = opened.finest
+        moved = scheme.forward(speed * smooth_control(scheme, seed))
+        assert scheme.integrate(moved.density[-1]) + moved.exited.sum() == pytest.approx(scheme.mass, rel=1e-7)
+        assert moved.density.min() >= -1e-7 * moved.density.max()
+
+
+def test_absorbing_exits_give_the_dirichlet_decay():
+    exits = [{"where": "x == 0", "beta": "inf"}, {"where": "x == 1", "beta": "inf"}]
+    x, run = free_run({"sigma": 0.5, "initial": "sin(pi * x)"}, exits=exits)
+    decay = np.exp(-0.125 * np.pi**2)
+    assert run.density[-1] == pytest.approx(decay * np.sin(np.pi * x), abs=2e-5)
+    assert run.exited == pytest.approx([(1 - decay) / np.pi] * 2, rel=1e-4)
+
+
+def test_exit_with_a_rate_gives_the_robin_decay():
+    k = brentq(lambda k: 0.125 * k * np.tan(k) - 0.7, 0, 1.57)
+    x, run = free_run({"sigma": 0.5, "initial": f"cos({k} * x)"}, exits=[{"where": "x == 1", "beta": 0.7}])
+    assert run.density[-1] == pytest.approx(np.exp(-0.125 * k**2) * np.cos(k * x), abs=1e-5)
+
+
+def test_variable_noise_has_itos_equilibrium():
+    x, run = free_run({"sigma": "1 + x", "initial": 1}, horizon=20)
+    assert run.density[-1] == pytest.approx(2 / (1 + x) ** 2, rel=1e-4)
+
+
+def test_noise_may_vanish_at_the_boundary():
+    """The Wright–Fisher diffusion with mutation settles at a beta distribution."""
+    x, run = free_run({"sigma": "sqrt(x * (1 - x))", "drift": "1.5 * (1 - 2 * x)", "initial": 1}, horizon=20)
+    assert run.density[-1] == pytest.approx(30 * x**2 * (1 - x) ** 2, abs=2e-3)
+
+
+def test_periodic_wave_travels_and_decays_with_coefficients_that_change_in_time():
+    model = {"sigma": "0.3 * sqrt(t)", "drift": "2 * t", "initial": "1 + sin(2 * pi * x)"}
+    x, run = free_run(model, points=800, steps=40, **{"domain.periodic": True})
+    assert run.density[-1] == pytest.approx(1 + np.exp(-0.09 * np.pi**2) * np.sin(2 * np.pi * (x - 1)), abs=2e-3)
+
+
+def test_initial_density_with_a_jump_has_its_exact_mass():
+    with session("crowd", {"model.initial": "0.8 * (x < -0.513)", "domain.points": 41}) as opened:
+        assert opened.finest.mass == pytest.approx(0.8 * 0.487, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("initial", "message"),
+    [("x", "negative at x = -1"), ("x > 2", "zero at every"), ("1 / (x + 1)", "not finite at x = -1")],
+)
+def test_impossible_initial_density_is_bad_input(initial, message):
+    with (
+        pytest.raises(InputError, match=f"model.initial.*{message}"),
+        session("crowd", {"model.initial": initial}),
+    ):
+        pass
+
+
+def test_problem_that_cannot_fit_is_refused_before_allocating():
+    overrides = {"domain.points": [1200, 1200, 1200], "time.steps": 10000}
+    with pytest.raises(InputError, match=r"needs about [\d,.]+ TB of memory"), session("swarm-3d", overrides):
+        pass

@@ -1,0 +1,162 @@
+"""What the default method finds, and what it says of it."""
+
+import numpy as np
+import pytest
+from support import MINIMA, PAPER_CASES, SMALL, linear_quadratic, session, solve
+
+from mfpetsc.driver.methods import optimise
+from mfpetsc.driver.observer import Observer
+
+TIGHT = {"solver.tolerance": 1e-8}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", PAPER_CASES)
+def test_shipped_case_converges_and_knows_its_error(case):
+    solution = solve(case)
+    assert (solution.status, solution.summary["warnings"]) == ("converged", [])
+    assert solution.cost == pytest.approx(MINIMA[case], rel=0.02)
+    assert abs(solution.cost - MINIMA[case]) <= 3 * solution.cost_error < 0.02 * solution.cost
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", PAPER_CASES)
+def test_fine_grid_gives_the_known_minimum(case):
+    solution = solve(case, {"domain.points": 801, "time.steps": 400})
+    assert solution.cost == pytest.approx(MINIMA[case], rel=0.01 if case == "mass-transfer" else 0.002)
+
+
+@pytest.mark.parametrize(
+    "grids",
+    [
+        [([41], 200), ([81], 200)],
+        [([2001], 4), ([2001], 8)],
+        [([25, 21], 6), ([49, 41], 12)],
+        pytest.param([([21, 19, 17], 4), ([41, 37, 33], 8)], marks=pytest.mark.slow),
+    ],
+    ids=["space", "time", "2D", "3D"],
+)
+def test_linear_quadratic_minimum_is_reached_at_second_order(grids):
+    errors = []
+    for points, steps in grids:
+        tables, minimum = linear_quadratic(points, steps)
+        solution = solve(tables, {"solver.tolerance": 1e-7})
+        errors.append(abs(solution.cost - minimum))
+        assert solution.status == "converged"
+    assert errors[1] / 3 <= solution.cost_error <= 5 * errors[1]
+    assert np.log2(errors[0] / errors[1]) >= 1.8
+
+
+class Log(Observer):
+    def __init__(self):
+        self.sweeps, self.entries = 0, []
+
+    def step(self, sweep, done, total):
+        self.sweeps += sweep == "forward" and done == total
+
+    def iteration(self, number, cost, gap):
+        self.entries.append((self.sweeps, cost))
+
+
+@pytest.mark.parametrize(("case", "most"), list(zip(PAPER_CASES, (35, 10, 15, 100), strict=True)))
+def test_few_sweeps_reach_the_minimum_and_the_tolerance_is_kept(case, most):
+    grid, log = {"domain.points": 201, "time.steps": 50, "time.grading": 1}, Log()
+    with session(case, grid | {"solver.levels": 1, "solver.tolerance": 1e-7}, log) as opened:
+        outcome = optimise(opened)
+    minimum = outcome.trajectory.cost
+    assert outcome.status == "converged"
+    assert next(sweeps for sweeps, cost in log.entries if cost <= minimum * (1 + 1e-4)) <= most
+    assert solve(case, grid).cost == pytest.approx(minimum, rel=3e-4)
+
+
+def test_bounds_hold_exactly_and_the_cost_falls_as_they_widen():
+    costs = []
+    for limit in (0.3, 0.6, 1.2):
+        solution = solve("sznajd", SMALL | {"control.bounds": [-limit, limit / 2]})
+        assert solution.status == "converged"
+        assert (solution.control.min(), solution.control.max()) == (-limit, limit / 2)
+        costs.append(solution.cost)
+    assert costs[0] > costs[1] > costs[2] > solve("sznajd", SMALL).cost
+
+
+def test_bounded_minimum_is_the_closed_form():
+    """With c = xρ and no wall in reach, ψ has slope ½ and u is −1/(2γ), or the bound."""
+    tables, _ = linear_quadratic([201], 10)
+    overrides = {
+        "model.interaction": 0,
+        "cost.running": 0,
+        "cost.terminal": "x * rho",
+        "control.bounds": [-0.25, 1],
+    }
+    assert solve(tables, overrides).cost == pytest.approx((0.3 - 0.25 + 0.8 * 0.25**2) / 2, rel=2e-3)
+
+
+def test_flat_start_is_left_by_way_of_a_noisier_problem():
+    solution = solve("crowd", {"model.sigma": 0.02, "domain.points": 401, "time.steps": 50})
+    assert solution.status == "converged"
+    assert solution.cost < 0.7 * solution.cost_uncontrolled
+
+
+def test_flat_gradient_does_not_pass_for_a_minimum_without_a_warning():
+    solution = solve("crowd", SMALL | {"exits": []})
+    assert solution.cost == pytest.approx(1.5 * solution.summary["mass_initial"])
+    assert any("flat" in warning for warning in solution.summary["warnings"])
+
+
+@pytest.mark.parametrize(
+    ("overrides", "status"),
+    [({"solver.max_iterations": 3}, "max_iterations"), ({"solver.tolerance": 1e-30}, "stalled")],
+)
+def test_run_that_stops_short_says_so_and_keeps_its_best_control(overrides, status):
+    solution = solve("crowd", SMALL | overrides)
+    assert solution.status == status
+    assert "solver." in solution.summary["hint"]
+    assert solution.density.shape == (21, 81)
+    assert solution.cost < 0.9 * solution.cost_uncontrolled
+
+
+def test_unresolved_solution_is_warned_of():
+    warnings = " ".join(
+        solve("sznajd", {"domain.points": 41, "time.steps": 8, "model.sigma": 0.05}).summary["warnings"]
+    )
+    assert "domain.points" in warnings and "time.steps" in warnings
+
+
+def test_search_cannot_pack_a_crowd_past_its_jam_density():
+    solution = solve("evacuation-2d", {"domain.points": [61, 37], "time.steps": 30, "solver.levels": 1})
+    assert solution.status == "converged"
+    assert solution.density.max() < 1.1
+
+
+def test_problem_that_is_constant_in_y_gives_the_answer_of_one_dimension():
+    line = solve("crowd", SMALL | TIGHT)
+    plane = solve("crowd", SMALL | TIGHT | {"domain.bounds": [[-1, 1], [0, 0.5]], "domain.points": [81, 4]})
+    assert plane.cost == pytest.approx(0.5 * line.cost, rel=1e-6)
+    assert plane.density[:, 1] == pytest.approx(line.density, abs=1e-3)
+
+
+def test_swapping_the_axes_swaps_the_answer():
+    def room(x, y, order):
+        return solve(
+            {
+                "domain": {
+                    "bounds": [[-1, 1], [0, 1]][order],
+                    "points": [25, 16][order],
+                    "obstacle": f"abs({x} - 0.2) < 0.1 and {y} < 0.5",
+                },
+                "exits": [{"where": f"{x} == 1 and {y} < 0.4", "beta": 3}],
+                "time": {"horizon": 2, "steps": 10},
+                "model": {
+                    "sigma": 0.4,
+                    "interaction": "exp(-4 * r)",
+                    "initial": f"exp(-9 * ({x} + 0.4)^2 - {y})",
+                },
+                "cost": {"running": "rho", "gamma": 0.5},
+            },
+            TIGHT,
+        )
+
+    one, other = room("x", "y", np.s_[:]), room("y", "x", np.s_[::-1])
+    assert other.cost == pytest.approx(one.cost, rel=1e-7)
+    assert other.density == pytest.approx(one.density.transpose(0, 2, 1), abs=1e-3)
+    assert other.control[0] == pytest.approx(one.control[0].transpose(1, 0, 2)[..., ::-1], abs=2e-2)
