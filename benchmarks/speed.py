@@ -100,7 +100,6 @@ def gradient(repeats: int) -> Iterator[Row]:
     ):
         with scheme_of(problem, overrides) as scheme:
             control, budget = 0.2 * smooth_control(scheme, 0), scheme.trace_bytes
-            scheme.tolerances["backward"] = 1e-6  # As in a run at the default tolerance.
 
             def sweep(traces: float, both: bool, scheme=scheme, control=control) -> None:
                 scheme.trace_bytes = traces

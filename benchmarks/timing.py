@@ -98,7 +98,7 @@ def scheme_of(problem: str, overrides: Mapping[str, Any]) -> Iterator[Any]:
         np.errstate(all="ignore"),
         Session(mfpetsc.load(problem, overrides), Team(world), Observer()) as session,
     ):
-        session.finest.trace_bytes = session.budget.trace_bytes
+        session.finest.tune(session.specification.solver.tolerance, session.budget.trace_bytes, final=True)
         yield session.finest
 
 

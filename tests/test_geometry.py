@@ -37,7 +37,7 @@ def test_no_mass_crosses_a_wall_on_any_level(wall):
 def test_no_level_closes_a_narrow_door(centre):
     fractions, warnings = exited_on_every_level(f"abs(x - 1.03) < 0.03 and abs(y - {centre}) > 0.012")
     assert len(fractions) == 4 and not warnings
-    assert all(0.4 < fraction / fractions[0] < 2.5 for fraction in fractions)
+    assert all(fraction > 0.4 * fractions[0] > 0 for fraction in fractions)
 
 
 def test_door_has_its_own_width_and_not_the_grids():

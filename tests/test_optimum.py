@@ -31,7 +31,7 @@ def test_fine_grid_gives_the_known_minimum(case):
     [
         [([41], 200), ([81], 200)],
         [([2001], 4), ([2001], 8)],
-        [([25, 21], 6), ([49, 41], 12)],
+        [([41, 35], 8), ([81, 69], 16)],
         pytest.param([([21, 19, 17], 4), ([41, 37, 33], 8)], marks=pytest.mark.slow),
     ],
     ids=["space", "time", "2D", "3D"],
@@ -122,10 +122,13 @@ def test_unresolved_solution_is_warned_of():
     assert "domain.points" in warnings and "time.steps" in warnings
 
 
-def test_search_cannot_pack_a_crowd_past_its_jam_density():
-    solution = solve("evacuation-2d", {"domain.points": [61, 37], "time.steps": 30, "solver.levels": 1})
+def test_long_steps_do_not_let_the_search_profit_from_a_density_past_the_jam():
+    """Past ρ = 2, |1 − ρ| would make steering cheaper than in an empty room."""
+    coarse = {"domain.points": [61, 37], "solver.levels": 1, "solver.tolerance": 3e-4}
+    solution, resolved = (solve("evacuation-2d", coarse | {"time.steps": steps}) for steps in (30, 60))
     assert solution.status == "converged"
-    assert solution.density.max() < 1.1
+    assert solution.cost == pytest.approx(resolved.cost, rel=0.03)
+    assert resolved.density.max() < 1
 
 
 def test_problem_that_is_constant_in_y_gives_the_answer_of_one_dimension():
@@ -160,3 +163,8 @@ def test_swapping_the_axes_swaps_the_answer():
     assert other.cost == pytest.approx(one.cost, rel=1e-7)
     assert other.density == pytest.approx(one.density.transpose(0, 2, 1), abs=1e-3)
     assert other.control[0] == pytest.approx(one.control[0].transpose(1, 0, 2)[..., ::-1], abs=2e-2)
+
+
+def test_singularity_that_only_a_coarse_grid_meets_is_no_error():
+    solution = solve("crowd", SMALL | {"domain.points": 80, "model.initial": "0.5 * (sin(9 * x) / (9 * x))^2"})
+    assert solution.status == "converged"

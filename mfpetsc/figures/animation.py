@@ -35,7 +35,7 @@ def draw_animation(folder: Path) -> Path:
             },
         )
         peak, speed = scales(archive, indices)
-        frames = []
+        frames: list[Any] = []
         for k in indices:
             for axes in panels:
                 axes.clear()

@@ -71,7 +71,8 @@ class Lbfgs:
         """The two-loop recursion, and its scalar first matrix θ. The step is minus the direction."""
         weight, total = gradient.weight * free, self.objective.total
         direction, work = gradient.direction * free, np.empty_like(weight)
-        plain_step, used = 1 / self.objective.convexity, []
+        plain_step = 1 / self.objective.convexity
+        used: list[tuple[Array, Array, float, float]] = []
         for change, response in reversed(self.pairs):
             np.multiply(weight, change, out=work)
             products = [np.vdot(work, other) for other in (response, change, direction)]

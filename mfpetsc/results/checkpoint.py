@@ -10,8 +10,8 @@ from .archive import Archive
 class Progress:
     """How far a run has come. It is stored beside the control, so its fields are part of the format."""
 
-    level: int | None = None
-    """Counted from the finest, which is 0. None before the first."""
+    level: int = 0
+    """Counted from the finest, which is 0."""
     iterations: int = 0
     sweeps: int = 0
     seconds: float = 0.0

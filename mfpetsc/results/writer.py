@@ -7,6 +7,7 @@ import os
 import shutil
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -33,7 +34,7 @@ def write_record(path: Path, record: Record, team: Team) -> None:
     parallel = team.size > 1 and has_parallel_hdf5()
     sums = {}
     with ExitStack() as stack:
-        file = None
+        file: Any = None
         with team.locally():
             if parallel or team.rank == 0:
                 options = {"driver": "mpio", "comm": team.comm} if parallel else {}

@@ -31,8 +31,8 @@ def describe(record: Record) -> bytes:
         SubElement(grid, "Time", Value=repr(float(time)))
         SubElement(grid, "Topology", TopologyType="3DRectMesh", Dimensions=_numbers(shape))
         geometry = SubElement(grid, "Geometry", GeometryType="VXVYVZ")
-        for axis, count in zip(AXES, mesh.points, strict=False):
-            _item(geometry, [count], f"solution.h5:/{axis}", "HDF")
+        for line, points in zip(AXES, mesh.points, strict=False):
+            _item(geometry, [points], f"solution.h5:/{line}", "HDF")
         for _ in range(flat):
             _item(geometry, [1], "0")
         for field, series in record.series.items():

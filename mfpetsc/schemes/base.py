@@ -100,17 +100,21 @@ class Scheme(Owner, ABC):
         """u = 0, in no memory."""
         return np.broadcast_to(0.0, self.control_shape)
 
+    def within_bounds(self, control: Any) -> Any:
+        bounds = self.problem.control_bounds
+        return control if bounds is None else np.clip(control, *bounds)
+
     def initial_control(self) -> Array:
         """`control.initial`, within the bounds."""
-        terms, bounds = self.problem.initial_control, self.problem.control_bounds or (-np.inf, np.inf)
-        if all(term.is_zero for term in terms) and bounds[0] <= 0 <= bounds[1]:
+        terms = self.problem.initial_control
+        if all(term.is_zero for term in terms) and self.within_bounds(0.0) == 0:
             return self.no_control
         components: dict[int, Coefficient] = {}
 
         def component(axis: int, time: float, positions: Sequence[Array]) -> Any:
             if axis not in components:
                 components[axis] = self.coefficient(terms[axis], positions, self.cells.area[axis] > 0)
-            return np.clip(components[axis](time), *bounds)
+            return self.within_bounds(components[axis](time))
 
         control = self.sample_control(component)
         self.team.check()

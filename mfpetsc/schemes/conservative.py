@@ -84,6 +84,13 @@ class Conservative(Scheme):
         # ρ* = ρₖ + reach (ρₖ − ρₖ₋₁). A step far longer than the last one would extrapolate wildly.
         self._reach = np.append(0, np.minimum(self.steps[1:] / self.steps[:-1], 4) / 2)
 
+    def tune(self, tolerance: float, trace_bytes: float, final: bool) -> None:
+        """Fit the actions to a search of this tolerance. Only a `final` density must conserve mass to 1e-7."""
+        self.tolerances["backward"] = float(np.clip(tolerance / 100, 1e-9, 1e-6))
+        if not final:
+            self.tolerances["forward"] = float(np.clip(tolerance / 1000, 1e-9, 1e-7))
+        self.trace_bytes = trace_bytes
+
     def _diffusion_at(self, time: float) -> tuple[list[Any], list[Any]]:
         """D/h, and the velocity −∇D that turns Itô's ∇(Dρ) into D∇ρ."""
         if self._diffusion is None or self._sigma.uses_time:
@@ -295,5 +302,4 @@ class Conservative(Scheme):
         middles = self.times[[earlier, later]] + self.steps[[earlier, later]] / 2
         share = (self.times[index] - middles[0]) / (middles[1] - middles[0]) if later else 0.0
         at_points = self.grid.edges_to_points(control[earlier] + share * (control[later] - control[earlier]), self.open)
-        bounds = self.problem.control_bounds
-        return at_points if bounds is None else np.clip(at_points, *bounds)
+        return self.within_bounds(at_points)

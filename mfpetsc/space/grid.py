@@ -79,7 +79,8 @@ class Grid(Owner):
         """PETSc's numbers of the points with these x, y, z indices, leaving a `gap` after each rank's."""
         if self.team.size == 1:
             return np.ravel_multi_index(np.broadcast_arrays(*indices[::-1]), self.shape)
-        rank, within, rank_stride, stride = 0, 0, 1, 1
+        rank = within = np.zeros((), np.int64)
+        rank_stride, stride = 1, within + 1
         sizes = np.ones((), np.int64)
         for axis, (index, counts) in enumerate(zip(indices, self._counts, strict=True)):
             starts = np.cumsum(counts) - counts

@@ -5,11 +5,12 @@ from itertools import product
 import numpy as np
 
 from ..arrays import Array
+from ..parallel.petsc import Owner
 from .grid import Grid
 from .maps import LinearMap, sparse_map
 
 
-class Transfer:
+class Transfer(Owner):
     """Multilinear in space, over open edges alone, and linear in time. Collective.
 
     `source_open` and `target_open` mark the open edges, and are shaped (axis, *block).
@@ -24,7 +25,8 @@ class Transfer:
         target_open: Array,
         times: Array,
     ) -> None:
-        self._maps = [target.own(_interpolation(source, target, axis)) for axis in target.axes]
+        super().__init__()
+        self._maps = [self.own(_interpolation(source, target, axis)) for axis in target.axes]
         reached = np.array([m(is_open) for m, is_open in zip(self._maps, source_open, strict=True)])
         self._scale = target_open / np.maximum(reached.reshape(target_open.shape), 1e-12)
         middles = [(t[1:] + t[:-1]) / 2 for t in (source_times, times)]

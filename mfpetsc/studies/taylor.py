@@ -62,7 +62,7 @@ def taylor_test(problem: Problem, team: Team, observer: Observer) -> TaylorTest:
         seed = max(slopes, key=lambda seed: abs(slopes[seed]))
         direction, slope = smooth_control(scheme, seed), slopes[seed]
         rows: list[tuple[Any, ...]] = []
-        errors, previous = [], None
+        errors, previous = [], 0.0
         for step in (1e-1, 1e-2, 1e-3, 1e-4):
             above, below = (scheme.forward(base.control + sign * step * direction).cost for sign in (1, -1))
             remainder, central = abs(above - base.cost - step * slope), (above - below) / (2 * step)

@@ -8,9 +8,10 @@ from .convolution import convolution
 from .kernel import Kernel
 from .low_rank import low_rank, moderate_rank
 from .matrices import dense, short_range
+from .sums import term_by_term
 
 Builder = Callable[[Kernel, Grid, Placement], Interaction | None]
-FORMS: tuple[Builder, ...] = (low_rank, convolution, short_range, moderate_rank, dense)
+FORMS: tuple[Builder, ...] = (low_rank, convolution, term_by_term, short_range, moderate_rank, dense)
 """Tried in turn. Each returns None, on every rank, if the kernel lacks its structure."""
 
 

@@ -17,11 +17,16 @@ from .kernel import Kernel
 _OTHERS = {f"{axis}o" for axis in AXES}
 
 
+def _factors(node: Node) -> list[Node]:
+    if node.operation == "negative":
+        return [constant(-1.0), *_factors(node.operands[0])]
+    return [factor for part in node.operands for factor in _factors(part)] if node.operation == "*" else [node]
+
+
 def _factor(kernel: Kernel) -> tuple[Term, Kernel, Term] | None:
     """f, k and g, if what remains of the kernel without f and g is unchanged by translation."""
-    node = kernel.term.node
     groups: tuple[list[Node], ...] = ([], [], [])
-    for part in node.operands if node.operation == "*" else (node,):
+    for part in _factors(kernel.term.node):
         names = names_in(part)
         of_target = names and not names & (_OTHERS | {"r"})
         of_source = names and names <= _OTHERS and not may_jump(part)

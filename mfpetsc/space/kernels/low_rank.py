@@ -1,6 +1,7 @@
 """Kernels that are a short sum of products f(x) g(x′), found by cross approximation."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -36,7 +37,8 @@ def _find_skeleton(kernel: Kernel, axis: int, largest_rank: int, tolerance: floa
     count = 8 * largest_rank + 50
     targets, sources = kernel.random_points(count, 3), kernel.random_points(count, 4)
     rest = _block(kernel, axis, targets, sources)
-    rows, columns, left, right = [], [], [], []
+    rows: list[Any] = []
+    columns, left, right = [], [], []
     while True:
         row, column = np.unravel_index(np.abs(rest).argmax(), rest.shape)
         if abs(rest[row, column]) <= tolerance * kernel.scale:

@@ -1,0 +1,47 @@
+"""Kernels that are a sum of terms, each with a structure of its own."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...arrays import Array
+from ...problem.terms import Term
+from ..grid import Grid
+from .base import Interaction, Placement
+from .convolution import convolution
+from .kernel import Kernel
+from .low_rank import low_rank
+from .matrices import short_range
+
+_MOST_TERMS = 8
+
+
+class _Sum(Interaction):
+    form = "sum"
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.terms: list[Interaction] = []
+
+    def velocities(self, masses: Array) -> list[Array]:
+        return list(np.sum([term.velocities(masses) for term in self.terms], axis=0))
+
+    def transposed(self, fields: Array) -> Array:
+        return np.sum([term.transposed(fields) for term in self.terms], axis=0)
+
+
+def term_by_term(kernel: Kernel, grid: Grid, placement: Placement) -> Interaction | None:
+    node = kernel.term.node
+    if node.operation != "+" or len(node.operands) > _MOST_TERMS:
+        return None
+    parts: Sequence[Kernel] = kernel.findings.setdefault(
+        "terms", [Kernel(Term(kernel.term.label, part), kernel.scope) for part in node.operands]
+    )
+    with (total := _Sum()).building():
+        for part in (part for part in parts if part.scale):
+            forms = (form(part, grid, placement) for form in (low_rank, convolution, short_range))
+            if (term := next(filter(None, forms), None)) is None:
+                total.destroy()
+                return None
+            total.terms.append(total.own(term))
+    return total
