@@ -35,8 +35,8 @@ def test_agents_pay_the_linear_quadratic_minimum(points):
 
 @pytest.mark.slow
 def test_agents_leave_the_room_as_the_density_does():
-    """At half the horizon, so that some are still inside."""
-    solution = solve("evacuation-2d", {"time.horizon": 1.2, "time.steps": 24, "solver.tolerance": 1e-2})
+    """At a shorter horizon, so that some are still inside."""
+    solution = solve("evacuation-2d", {"time.horizon": 1.8, "time.steps": 36, "solver.tolerance": 1e-2})
     solution.save("out", plots=False)
     report = drive(30000)
     assert 0.2 < report["exited_fraction_mean_field"] < 0.9

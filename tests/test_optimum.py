@@ -32,7 +32,7 @@ def test_fine_grid_gives_the_known_minimum(case):
         [([41], 200), ([81], 200)],
         [([2001], 4), ([2001], 8)],
         [([41, 35], 8), ([81, 69], 16)],
-        pytest.param([([21, 19, 17], 4), ([41, 37, 33], 8)], marks=pytest.mark.slow),
+        pytest.param([([31, 28, 26], 6), ([61, 55, 51], 12)], marks=pytest.mark.slow),
     ],
     ids=["space", "time", "2D", "3D"],
 )
