@@ -55,6 +55,10 @@ def test_rows_in_any_order_are_interpolated_to_the_grid():
     assert sampled("\n".join(rows), PLANE) == pytest.approx(3 * x - y + x * y)
 
 
+def test_header_in_a_comment_orders_the_columns():
+    assert sampled("# value x\n# 7 7\n0 -1\n４ 1\n# the end") == pytest.approx([0, 1, 2, 3, 4])
+
+
 def test_npy_array_spans_the_domain_with_x_last():
     np.save("array.npy", np.array([[0, 2], [20, 22]], np.int16))
     x, y = PLANE.positions(PLANE.whole)
@@ -77,6 +81,7 @@ def test_periodic_data_need_not_repeat_its_first_point():
         ("-2,n/a\n-1,1\n1,2", "line 1: 'n/a'"),
         ("-1,1\n0,NaN\n1,2", "line 2: 'NaN'"),
         ("-1,1\n-1,3\n1,2", "two different values at x = -1"),
+        ("-1,1\n#DIV/0!,5\n1,2", "line 2: '#DIV/0!'"),
         ("x,value", "no rows"),
     ],
 )

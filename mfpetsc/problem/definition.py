@@ -12,6 +12,7 @@ import numpy as np
 from ..errors import InputError, shorten
 from .data import FloorPlan, Samples
 from .entries import show
+from .text import plain
 from .validation import specify
 
 HEADER = "# Written by mfpetsc: the problem as solved."
@@ -152,7 +153,10 @@ def fingerprint(problem: Problem) -> dict[str, str]:
             return f"[{', '.join(map(canonical, value))}]"
         if isinstance(value, dict):
             return f"{{{', '.join(f'{key} = {canonical(value[key])}' for key in sorted(value))}}}"
-        return repr(float(value)) if type(value) is int else "".join(str(value).split())
+        text = "".join(plain(str(value)).split())
+        with suppress(ValueError):
+            return repr(float(text))
+        return text
 
     specification = problem._specification
     keys = flatten("", {key: value for key, value in _as_text(problem._tables).items() if key != "solver"})

@@ -41,13 +41,13 @@ def load(source: str | os.PathLike[str], overrides: Mapping[str, Any] | None = N
 
 
 def _loads(text: str) -> dict[str, Any]:
-    """Parse TOML. Only if that fails, take typeset quotes and dashes for plain ones."""
+    """Parse TOML. Only if that fails, take it for pasted text: typeset quotes and dashes, code fences."""
     if any(key.count(".") > 100 for key in re.split(r"[=,\n]", _VALUES.sub("v", text))):
         raise ValueError("a key has too many parts")  # The parser's memory is quadratic in them.
     try:
         return tomllib.loads(text)
     except ValueError:
-        return tomllib.loads(plain(text))
+        return tomllib.loads(re.sub(r"(?m)^```\w*$", "", plain(text)))
 
 
 def _parse(text: str) -> dict[str, Any]:

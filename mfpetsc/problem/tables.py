@@ -13,15 +13,15 @@ from .text import decode, plain
 _SEPARATORS = (";", "\t", "|", " ", ",")
 _NUMBER = re.compile(r"[-+]?(?:[0-9][0-9.,' ]*|[.,][0-9]+)(?:[eEdD][-+]?[0-9]+)?")
 _NOT_FINITE = re.compile(r"[-+]?(?:nan|inf|infinity)", re.IGNORECASE)
+_COMMENT = re.compile(r"\s*(#(?!N/A|NV|[A-Z/0]+[!?])|%|```|\"?(?i:sep)=)")
+"""A spreadsheet's #DIV/0! is no comment: its row must not vanish in silence."""
 _GROUPED = r"[-+]?[1-9][0-9]{0,2}(?:%s[0-9]{3})+"
 _Row = tuple[int, list[str]]
 
 
 def read_rows(content: bytes, dimension: int) -> Array:
     """The table's rows as (x, [y, [z,]] value). A header, if any, gives the order of the columns."""
-    text = plain(decode(content))
-    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(" \t,;|\"'")]
-    lines = [(n, line) for n, line in lines if not re.match(r"\s*(#|%|\"?sep=)", line, re.IGNORECASE)]
+    lines = list(_lines(plain(decode(content))))
     separator = _separator([line for _, line in lines[:200]], dimension + 1)
     rows = [(n, _cells(line, separator)) for n, line in lines]
     start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), None)
@@ -35,6 +35,18 @@ def read_rows(content: bytes, dimension: int) -> Array:
     columns = _columns(header, data[0], dimension)
     picked = list(_pick([row for row in data if row[1] != header], columns))
     return np.array(list(_convert(picked))).reshape(-1, dimension + 1)
+
+
+def _lines(text: str) -> Iterator[tuple[int, str]]:
+    """The numbered lines that are neither empty nor comments. numpy.savetxt puts its header in a comment."""
+    started = False
+    for number, line in enumerate(text.split("\n"), 1):
+        if not _COMMENT.match(line):
+            if line.strip(" \t,;|\"'"):
+                started = started or bool(_NUMBER.match(line.lstrip(" \"'")))
+                yield number, line
+        elif not started and re.search(r"(?i)\bx\b", line) and not re.search("[0-9]", line):
+            yield number, line.lstrip("#% \t")
 
 
 def _layout(dimension: int) -> str:
