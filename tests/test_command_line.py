@@ -129,16 +129,14 @@ def test_other_mfn_type_gives_the_same_cost():
     assert summary("results/crowd")["cost"] == pytest.approx(solve("crowd", SMALL).cost, rel=1e-5)
 
 
-def test_check_passes_a_smooth_problem_and_fails_a_cost_with_a_jump():
+def test_check_passes_a_smooth_problem_and_fails_a_cost_full_of_kinks():
     assert "Passed" in cli("check", *QUICK)
     assert "jump" in the_error(
         cli(
             "check",
             *QUICK,
             "--set",
-            "cost.running=rho + tanh(1e9 * (rho - 0.3))",
-            "--set",
-            "domain.points=2000",
+            "cost.running=rho + abs(sin(1e5 * rho))",
             status=1,
         )
     )

@@ -167,13 +167,12 @@ def test_run_killed_at_random_moments_ends_at_the_same_cost(uninterrupted):
 
 
 def test_paper_method_resumes_exactly():
-    words = ("run", *QUICK, "--set", "solver.method=paper", "--resume")
+    paper = {"solver.method": "paper", "time.steps": 120}
+    words = ("run", *QUICK, *sets(paper), "--resume")
     cli(*words, "--time-limit", 0, status=3)
     cli(*words, "--set", "solver.max_iterations=5", "--set", "solver.distribute=all", ranks=2, status=3)
     cli(*words)
-    assert summary("out")["cost_history"] == pytest.approx(
-        solve("crowd", SMALL | {"solver.method": "paper"}).cost_history, rel=1e-7
-    )
+    assert summary("out")["cost_history"] == pytest.approx(solve("crowd", SMALL | paper).cost_history, rel=1e-7)
     assert "already" in cli(*words)
 
 

@@ -18,6 +18,7 @@ def test_paper_method_does_not_depend_on_the_ranks(case, ranks):
         "time.horizon": 1,
         "time.steps": 20,
         "solver.max_iterations": 3,
+        "solver.paper.tolerance": 0,
     }
     cli("run", case, *sets(settings | ALL), "--out", "out", "--no-plots", ranks=ranks, status=3)
     assert summary("out")["ranks_used"] == ranks

@@ -52,6 +52,7 @@ class _Examination:
             )
         if "probe 2" not in done.stdout:
             reason = [line for line in done.stderr.splitlines() if line.strip("- ")] or ["no message"]
+            reason = [line for line in reason if "Error" in line] or reason
             raise Error(f"{path} cannot start two ranks ({reason[0]}). Check the MPI installation")
         self.parallel_hdf5 = "probe 2 True" in done.stdout
         return f"{path} starts two ranks that see each other"

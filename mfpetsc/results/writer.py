@@ -4,7 +4,6 @@ import errno
 import json
 import math
 import os
-import shutil
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -62,19 +61,17 @@ def write_record(path: Path, record: Record, team: Team) -> None:
 
 
 def _lay_out(path: Path, record: Record) -> None:
-    need = sum(8 * math.prod(record.shape(s)) for s in record.series.values() if s.slices) + (1 << 18)
-    if need > (free := shutil.disk_usage(path.parent).free):
-        raise ComputationError(
-            f"no space left on the disk of {path.parent}: {path.name} needs {need / 1e6:.1f} MB, "
-            f"and {free / 1e6:.1f} MB are free"
-        )
+    # HDF5 does not survive a failed write, so the room is tried first with plain system calls.
+    need = sum(8 * (math.prod(record.shape(s)) + s.count) for s in record.series.values() if s.slices)
+    notes = np.frombuffer(json.dumps(record.notes).encode(), np.uint8)
+    small = [notes, record.times, *record.maps.values()]
+    _reserve(path, need + sum(part.nbytes for part in small) + 8 * sum(record.mesh.points) + (1 << 17))
     mesh = record.mesh
     # From version 1.8 of the format on, HDF5 keeps checksums of its own metadata.
     with h5py.File(path, "w", libver=("v108", "v108")) as file:
         file.attrs["format"] = FORMAT
         file.attrs["bounds"] = np.ravel(mesh.bounds)
         file.attrs["periodic"] = np.array(mesh.periodic, np.int8)
-        notes = np.frombuffer(json.dumps(record.notes).encode(), np.uint8)
         file.create_dataset("solver/notes", data=notes, fletcher32=True)
         axes = AXES[: mesh.dimension]
         lines = {"t": record.times, "component": np.arange(mesh.dimension)}
@@ -92,20 +89,27 @@ def _lay_out(path: Path, record: Record) -> None:
             dataset = file.create_dataset(name, shape, float, fillvalue=None if series.slices else series.fill)
             if series.slices:
                 dataset[(-1,) * len(shape)] = 0  # Makes HDF5 give the dataset its place in the file.
+                file[f"solver/checksums/{name}"] = np.zeros(series.count, np.uint64)
             if "/" not in name:
                 attach(dataset, ("t", *axes[::-1], "component"))
-    with open(path, "r+b") as raw:
-        try:
+    _reserve(path, path.stat().st_size)
+
+
+def _reserve(path: Path, size: int) -> None:
+    try:
+        with open(path, "ab") as raw:
             if hasattr(os, "posix_fallocate"):
-                os.posix_fallocate(raw.fileno(), 0, path.stat().st_size)
-        except OSError as error:
-            if error.errno in (errno.ENOSPC, errno.EDQUOT):  # Others only mean that it is not offered.
-                raise OSError(error.errno, error.strerror, str(path)) from None
+                os.posix_fallocate(raw.fileno(), 0, size)
+    except OSError as error:
+        if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL):
+            raise ComputationError(
+                f"cannot write {size / 1e6:.1f} MB to {path}: {error.strerror}. Free some space, or change --out"
+            ) from None
 
 
 def _seal(path: Path, sums: dict[str, Array]) -> None:
     with h5py.File(path, "r+") as file:
         for name, values in sums.items():
-            file.create_dataset(f"solver/checksums/{name}", data=values, fletcher32=True)
+            file[f"solver/checksums/{name}"][:] = values
     with open(path, "rb") as raw:
         os.fsync(raw.fileno())
