@@ -55,7 +55,7 @@ def run(case: str, overrides: dict[str, Any]) -> bool:
     summary = execute(Command("run", case, overrides)).summary
     change = ", ".join(f"{key} = {value}" for key, value in overrides.items())
     error = "?" if summary["cost_error"] is None else f"{summary['cost_error']:.1e}"
-    said = "; ".join(text.split(".")[0] for text in [summary["hint"] or "", *summary["warnings"]] if text)
+    said = "; ".join(text.split(". ")[0] for text in [summary["hint"] or "", *summary["warnings"]] if text)
     print(
         f"| {case} | {change} | {summary['status']} | {summary['cost']:.5g} ± {error} | {summary['sweeps']} | {said} |",
         flush=True,

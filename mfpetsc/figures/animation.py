@@ -67,7 +67,7 @@ def _line_frame(panels: Any, archive: Archive, k: int, peak: float, speed: float
         np.where(density > EMPTY * density.max(), archive.slice("control", k)[:, 0], np.nan),
         color=CONTROLLED,
     )
-    panels[1].set(ylabel="control $u$", ylim=(-2 * speed, 2 * speed))
+    panels[1].set(ylabel="control $u$", ylim=(-1.5 * speed, 1.5 * speed))
     for axes in panels:
         axes.set(xlabel="$x$", xlim=archive.mesh.bounds[0], title=f"$t$ = {archive.times[k]:.3g}")
 

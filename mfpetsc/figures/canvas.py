@@ -24,7 +24,7 @@ def literal(text: str) -> str:
 def new_figure(width: float, height: float, title: str, **options: Any) -> Any:
     figure = Figure(figsize=(width, height), dpi=130, **options)
     FigureCanvasAgg(figure)
-    figure.suptitle(title, y=1 - 0.1 / height, va="top")
+    figure.suptitle(title)
     return figure
 
 

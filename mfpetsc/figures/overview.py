@@ -46,7 +46,7 @@ def _planes(archive: Archive) -> Any:
     ] * compared
     height = panel_height(archive, 2.6) + 0.75
     figure = new_figure(12.5, len(rows) * height + 3.1, headline(summary), constrained_layout=True)
-    upper, lower = figure.subfigures(2, 1, height_ratios=[len(rows) * height, 2.7])
+    upper, lower = figure.subfigures(2, 1, height_ratios=[len(rows) * height, 2.7], facecolor="none")
     panels = upper.subplots(len(rows), len(indices), squeeze=False)
     peak, speed = scales(archive, indices)
     for (name, upward), row in zip(rows, panels, strict=True):
@@ -56,10 +56,9 @@ def _planes(archive: Archive) -> Any:
             shown = plane.draw_density(axes, density, peak)
             steered = name == "density" and compared
             if steered:
-                plane.draw_arrows(axes, density, archive.slice("control", k), speed)
+                plane.draw_arrows(axes, density, archive.slice("control", k), speed, key=axes is panels[0, 0])
             axes.set_title(f"{'Controlled' if steered else 'No control'},  {plane.caption(k)}", fontsize="medium")
-    label = r"density $\rho$" + (f"\narrows: control; $|u|$ = {speed:g} reaches the next" if compared else "")
-    upper.colorbar(shown, ax=panels, label=label, extend="max", shrink=0.9, pad=0.02)
+    upper.colorbar(shown, ax=panels, label=r"density $\rho$", extend="max", shrink=0.9, pad=0.02)
     moments, history = lower.subplots(1, 2)
     draw_moments(moments, archive)
     draw_history(history, summary)

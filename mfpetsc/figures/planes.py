@@ -1,5 +1,6 @@
 """Panels of a result in two or three dimensions: a plane at one time."""
 
+from bisect import bisect
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,12 +49,16 @@ class Plane:
         ]
         style = {"origin": "lower", "extent": extent, "interpolation": "nearest"}
         shown = axes.imshow(
-            np.maximum(self.cut(density), 0), cmap=DENSITY_COLOURS, norm=PowerNorm(0.6, 0, peak), **style
+            np.maximum(self.cut(density), 0), cmap=DENSITY_COLOURS, norm=PowerNorm(0.5, 0, peak), **style
         )
         if "solid" in maps:
             axes.imshow(np.ma.masked_equal(self.cut(maps["solid"]), 0), cmap="Greys", vmin=0, vmax=3, **style)
         if "exit" in maps:
-            axes.add_collection(LineCollection(self._doors(), colors="#ff2d2d", linewidths=4, clip_on=False, zorder=5))
+            axes.add_collection(
+                LineCollection(
+                    self._doors(), colors="#ff2d2d", linewidths=4, capstyle="projecting", clip_on=False, zorder=5
+                )
+            )
         axes.set(xlim=mesh.bounds[0], ylim=mesh.bounds[self.upward], xlabel="$x$", ylabel=f"${AXES[self.upward]}$")
         axes.set_aspect("equal" if 0.2 < mesh.lengths[self.upward] / mesh.lengths[0] < 5 else "auto")
         axes.locator_params(nbins=4)
@@ -65,7 +70,7 @@ class Plane:
         sides = [(exits[side], points[side]) for side in (np.s_[0], np.s_[-1], np.s_[:, 0], np.s_[:, -1])]
         return [line[k : k + 2] for is_exit, line in sides for k in np.flatnonzero(is_exit[:-1] & is_exit[1:])]
 
-    def draw_arrows(self, axes: Any, density: Array, control: Array, speed: float) -> Any:
+    def draw_arrows(self, axes: Any, density: Array, control: Array, speed: float, key: bool = False) -> None:
         """An arrow of `speed` is about as long as the arrows are apart."""
         mesh = self.archive.mesh
         apart = max(mesh.lengths[0], mesh.lengths[self.upward]) / 22
@@ -81,14 +86,21 @@ class Plane:
             "width": 0.006,
             "minlength": 0,
         }
-        return axes.quiver(
-            *(part[occupied] for part in parts), color="white", edgecolor="black", linewidth=0.25, **style
-        )
+        quiver = axes.quiver(*(p[occupied] for p in parts), color="white", edgecolor="black", linewidth=0.25, **style)
+        if key and occupied.any():
+            text = {"labelpos": "E", "fontproperties": {"size": "small"}, "labelsep": 0.05}
+            axes.quiverkey(quiver, 0.08, -0.27, speed, f"$|u|$ = {speed:g}", color="black", **text)
 
 
 def snapshots(archive: Archive, count: int = 4) -> list[int]:
     """Time nodes from the start to the end, closer together at first, when most happens."""
-    wanted = archive.times[-1] * np.linspace(0, 1, count) ** 1.6
+    times = archive.times
+    if "exit" in archive.maps:  # An empty room shows nothing.
+        least = 0.05 * archive.slice("density", 0).sum()
+        times = times[
+            : max(count, bisect(range(len(times)), False, key=lambda k: archive.slice("density", k).sum() < least))
+        ]
+    wanted = times[-1] * np.linspace(0, 1, count) ** 1.6
     return sorted({int(np.abs(archive.times - time).argmin()) for time in wanted})
 
 
@@ -98,7 +110,7 @@ def scales(archive: Archive, indices: list[int]) -> tuple[float, float]:
     for k in indices:
         density = np.maximum(archive.slice("density", k), 0)
         effort = np.vdot(density, (archive.slice("control", k) ** 2).sum(axis=-1)) / (density.sum() + 1e-300)
-        peak, speed = max(peak, density.max()), max(speed, effort**0.5)
+        peak, speed = max(peak, density.max()), max(speed, 1.5 * effort**0.5)
     return peak, float(f"{speed:.1g}") or 1.0
 
 
