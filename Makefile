@@ -14,7 +14,7 @@ run: setup
 	mpiexec -n $(RANKS) $(PYTHON) -m mfpetsc run $(ARGS)
 
 test: setup
-	$(PYTHON) -m pytest $(ARGS)
+	$(PYTHON) -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 setup: .venv/ready
 

@@ -27,6 +27,8 @@ MINIMA = dict(zip(PAPER_CASES, (0.4571, 0.2606, 0.2288, 0.0862), strict=True))
 """Of the continuous problems, extrapolated from an independent NumPy prototype of the method."""
 SMALL = {"domain.points": 81, "time.steps": 20}
 ENVIRONMENT = {k: v for k, v in os.environ.items() if k != "MFPETSC_DEBUG"} | OPEN_MPI_PERMISSIONS
+# Tests may run side by side, so a waiting rank must give up its core.
+ENVIRONMENT |= {"OMPI_MCA_mpi_yield_when_idle": "1", "OMPI_MCA_hwloc_base_binding_policy": "none"}
 
 
 def start(*words, ranks=None, env=None, **options):

@@ -93,6 +93,9 @@ def test_simulating_a_stored_control_gives_its_cost():
     assert summary("same")["cost"] == pytest.approx(best["cost"], rel=1e-8)
     assert summary("finer")["cost"] == pytest.approx(best["cost"], rel=0.02)
     assert summary("free")["cost"] == pytest.approx(best["cost_uncontrolled"], rel=1e-8)
+    assert "cut to control.bounds" in cli("simulate", *QUICK, "--control", "best", "--set", "control.bounds=[0, 1e-9]")
+    assert summary("results/crowd")["cost"] == pytest.approx(best["cost_uncontrolled"], rel=1e-6)
+    assert "would replace" in cli("simulate", *QUICK, "--control", "best", "--out", "best", "--force", status=2)
     assert "is for the domain" in cli("simulate", "sznajd", "--control", "best", status=2)
 
 
@@ -108,6 +111,10 @@ def test_simulating_a_stored_control_gives_its_cost():
         (["run", "--set", "model.initial=x"], "negative"),
         (["run", "--time-limit", "soon"], "H:MM:SS"),
         (["check", "crowd", "--set", "solver.method=paper"], "paper"),
+        (["run", "-mfn_type", "foo"], "foo"),
+        (["run", "-mfn_ncv", "abc"], "abc"),
+        (["run", "-options_file", "absent"], "PETSc refused"),
+        (["run", "--set", "cost.running=log(x) * rho"], "not finite"),
         (["plot", "."], "not a result"),
     ],
 )
@@ -162,6 +169,8 @@ def test_sweep_survives_failures_and_skips_what_is_done():
     cli(*words, status=1)
     assert Path("out", rows[0]["folder"], "solution.h5").stat().st_mtime_ns == written
     assert Path("out/sweep.png").exists()
+    assert "different problem" in the_error(cli(*words, "--set", "cost.gamma=2", status=2))
+    assert Path("out/sweep.csv").read_text().count(",converged,") == 2
 
 
 def test_sweep_gives_each_run_a_group_of_ranks():

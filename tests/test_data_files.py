@@ -82,6 +82,7 @@ def test_periodic_data_need_not_repeat_its_first_point():
         ("-1,1\n0,NaN\n1,2", "line 2: 'NaN'"),
         ("-1,1\n-1,3\n1,2", "two different values at x = -1"),
         ("-1,1\n#DIV/0!,5\n1,2", "line 2: '#DIV/0!'"),
+        ("x,value\n0,\n-1,0\n1,0", "line 2"),
         ("x,value", "no rows"),
     ],
 )

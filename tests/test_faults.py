@@ -197,3 +197,24 @@ def test_force_replaces_only_our_files():
     assert Path("out/notes.txt").read_text() == "mine" and not Path("out/agents.json").exists()
     cli("init", "crowd", "--out", "problem.toml")
     assert "not written by mfpetsc" in the_error(cli("run", "problem.toml", "--out", ".", "--force", status=2))
+
+
+def test_copy_of_a_stored_problem_stays_the_users():
+    cli("run", *QUICK)
+    Path("problem.toml").write_text(Path("out/problem.toml").read_text() + "# my notes")
+    assert "not written by mfpetsc" in the_error(cli("simulate", "problem.toml", "--out", ".", "--force", status=2))
+
+
+def test_interrupted_forced_run_keeps_the_converged_result():
+    cli("run", *QUICK)
+    before = summary("out")
+    cli("run", *QUICK, "--force", "--set", "cost.gamma=3", "--time-limit", 0, status=3)
+    assert summary("out") == before
+    cli("run", *QUICK, "--force", "--resume", "--set", "cost.gamma=2")
+    assert summary("out")["cost"] == pytest.approx(solve("crowd", SMALL | {"cost.gamma": 2}).cost)
+
+
+def test_resuming_with_a_tighter_tolerance_goes_on_from_the_result():
+    cli("run", *QUICK, "--set", "solver.tolerance=0.3")
+    assert "Resuming" in cli("run", *QUICK, "--resume")
+    assert summary("out")["cost"] == pytest.approx(solve("crowd", SMALL).cost, rel=2e-4)

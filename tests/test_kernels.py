@@ -13,6 +13,7 @@ FORMS = [
     ("rank", "x^2 - 1 + 0.3 * xo", lambda x, xo, r: x**2 - 1 + 0.3 * xo),
     ("convolution", "exp(-r / 0.3) / r", lambda x, xo, r: np.exp(-r / 0.3) / r),
     ("convolution", "(1.5 - x) * (r < 0.41) * (2 + xo)", lambda x, xo, r: (1.5 - x) * (r < 0.41) * (2 + xo)),
+    ("convolution", "1 - (0.02 / r)^6", lambda x, xo, r: 1 - (0.02 / r) ** 6),
     ("sum", "x^2 - xo * exp(-r)", lambda x, xo, r: x**2 - xo * np.exp(-r)),
     ("short range", "r < 0.151 + 0.05 * x", lambda x, xo, r: 1.0 * (r < 0.151 + 0.05 * x)),
     ("dense", "exp(-r * (2 + x))", lambda x, xo, r: np.exp(-r * (2 + x))),

@@ -91,8 +91,9 @@ def test_bounded_minimum_is_the_closed_form():
     assert solve(tables, overrides).cost == pytest.approx((0.3 - 0.25 + 0.8 * 0.25**2) / 2, rel=2e-3)
 
 
-def test_flat_start_is_left_by_way_of_a_noisier_problem():
-    solution = solve("crowd", {"model.sigma": 0.02, "domain.points": 401, "time.steps": 50})
+@pytest.mark.parametrize("start", [0, 0.1])
+def test_flat_start_is_left_by_way_of_a_noisier_problem(start):
+    solution = solve("crowd", {"model.sigma": 0.02, "domain.points": 101, "time.steps": 20, "control.initial": start})
     assert solution.status == "converged"
     assert solution.cost < 0.7 * solution.cost_uncontrolled
 
@@ -113,6 +114,11 @@ def test_run_that_stops_short_says_so_and_keeps_its_best_control(overrides, stat
     assert "solver." in solution.summary["hint"]
     assert solution.density.shape == (21, 81)
     assert solution.cost < 0.9 * solution.cost_uncontrolled
+
+
+def test_initial_density_that_falls_between_the_points_is_warned_of():
+    with session("crowd", {"domain.points": 41, "model.initial": "exp(-(x - 0.02)^2 / 2e-4)"}) as opened:
+        assert "does not resolve model.initial" in opened.warnings[0]
 
 
 def test_unresolved_solution_is_warned_of():

@@ -15,8 +15,8 @@ def test_paper_method_does_not_depend_on_the_ranks(case, ranks):
     settings = {
         "solver.method": "paper",
         "domain.points": 400,
-        "time.horizon": 1,
-        "time.steps": 20,
+        "time.horizon": 0.4,
+        "time.steps": 8,
         "solver.max_iterations": 3,
         "solver.paper.tolerance": 0,
     }

@@ -35,6 +35,7 @@ CROWD = cases()["crowd"].read_text()
         ("exits.7.beta", 1, ["exits.7.beta", "count from 0"]),
         ("solver.method", "papre", ["solver.method", "Did you mean 'paper'"]),
         ("control.bounds", [2, -2], ["control.bounds", "lower end"]),
+        ("parameters.gaol", 1, ["parameters.gaol", "no expression uses it"]),
         ("parameters.rho", 1, ["parameters.rho", "already in use"]),
         ("parameters", {"a": "b", "b": "a"}, ["parameters.a", "circle"]),
         ("fields.f", {"file": "absent.csv"}, ["fields.f.file", "no file"]),

@@ -76,11 +76,14 @@ def run(context: Context) -> int:
 
 
 def simulate(context: Context) -> int:
+    arguments = context.arguments
+    if arguments.control and not arguments.out and arguments.control.resolve() == context.folder().resolve():
+        arguments.out = context.folder("-simulate")
     with _workers(context) as team:
         if team:
             from ..driver import jobs
 
-            control = context.arguments.control
+            control = arguments.control
             return _conclude(context, jobs.simulate(context.problem, team, context.console, _output(context), control))
     return 0
 

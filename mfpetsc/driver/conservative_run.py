@@ -134,10 +134,19 @@ class _Run:
         progress.level -= 1
         return (pairs.pop(0) for _ in range(len(pairs)))  # So that the search holds the only references.
 
+    def _ends_at_no_control(self) -> bool:
+        """Whether the search ended at about the cost of doing nothing, from wherever it started."""
+        scheme, history = self.scheme, self.progress.history
+        idle = history[0]
+        if not all(term.is_zero for term in self.problem.initial_control):
+            with suppress(BreakdownError):
+                idle = scheme.forward(scheme.within_bounds(scheme.no_control)).cost
+        return idle - history[-1] <= 1e-3 * abs(idle)
+
     def _leave_plateau(self) -> bool:
         """J can be flat where no mass reaches what would lower it. More noise lets the mass feel its way."""
         scheme, problem, history = self.scheme, self.problem, self.progress.history
-        if self.search is None or history[0] - history[-1] > 1e-3 * abs(history[0]):
+        if self.search is None or not self._ends_at_no_control():
             return False
         self.session.observer.note("J is nearly flat here. Trying again from a noisier problem.")
         state, spread = self.search.state, max(problem.mesh.lengths) ** 2 / (16 * problem.horizon)
@@ -154,7 +163,7 @@ class _Run:
             self._accept(state)
             return True
         self.session.warn(
-            "the gradient is nearly flat at the initial control, and a noisier start found nothing better. "
+            "the gradient is nearly flat at u = 0, and a noisier start found nothing better. "
             "Either steering pays little, or this is a plateau: try another control.initial"
         )
         return False

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..errors import ComputationError, InputError
+from ..errors import ComputationError, InputError, Interrupted
 from ..parallel.memory import format_bytes
 from ..parallel.team import Team
 from ..problem.definition import Problem, export, fingerprint
-from ..results.archive import Archive, open_result
+from ..results.archive import Archive, open_result, read_summary
 from ..results.checkpoint import ensure_same_problem
 from ..results.folder import CHECKPOINT, Folder
 from ..results.record import STEP_CONTROL, Record
@@ -58,22 +58,37 @@ def _open(stack: ExitStack, team: Team, opener: Callable[[], Archive]) -> Archiv
     return archive
 
 
+def _stored(stack: ExitStack, folder: Folder, problem: Problem, force: bool) -> Archive | None:
+    """The checkpoint of this problem, or else its result. With `force`, only a checkpoint that fits."""
+    try:
+        if folder.has(CHECKPOINT):
+            archive = _open(stack, folder.team, lambda: Archive(folder.path / CHECKPOINT))
+        elif folder.has("summary.json") and not force:
+            archive = _open(stack, folder.team, lambda: open_result(folder.path))
+        else:
+            return None
+        ensure_same_problem(archive, fingerprint(problem))
+    except InputError:
+        if force:
+            return None
+        raise
+    return archive
+
+
 def run(problem: Problem, team: Team, observer: Observer, output: Output, resume: bool = False) -> Summary:
-    """With `resume`, go on from a checkpoint, leave a converged result as it is, and otherwise start."""
+    """With `resume`, go on from what is stored, unless that has converged to this tolerance already."""
+    settings = problem._specification.solver
     with ExitStack() as stack:
         folder = stack.enter_context(Folder(output.folder, team))
-        checkpoint = None
-        if resume and folder.has(CHECKPOINT):
-            checkpoint = _open(stack, team, lambda: Archive(folder.path / CHECKPOINT))
-            ensure_same_problem(checkpoint, fingerprint(problem))
-        elif resume and folder.has("summary.json") and not output.force:
-            done = _open(stack, team, lambda: open_result(folder.path))
-            ensure_same_problem(done, fingerprint(problem))
-            if done.notes["summary"]["status"] == "converged":
+        checkpoint = _stored(stack, folder, problem, output.force) if resume else None
+        if checkpoint and (done := checkpoint.notes.get("summary")):
+            if done["status"] == "converged" and done["tolerance"] <= settings.active_tolerance:
                 observer.note(f"{folder.path} holds the converged result already; --force computes it again.")
                 if not folder.has("overview.pdf"):
                     _draw(folder, output)
-                return done.notes["summary"]
+                return done
+            if settings.method == "paper" or done["status"] == "simulated":
+                checkpoint = None  # Such a result lacks what the search needs to go on.
         advice = "Go on with --resume, replace" if folder.has(CHECKPOINT) else "Replace"
         folder.ensure_replaceable(
             list(export(problem)),
@@ -84,6 +99,8 @@ def run(problem: Problem, team: Team, observer: Observer, output: Output, resume
         _check_disk(session, folder, optimising=True)
         session.save = _Checkpoints(folder, output.checkpoint_interval)
         outcome = optimise(session, checkpoint)
+        if outcome.status == "interrupted" and team.on_root(lambda: _has_converged(folder.path)):
+            raise Interrupted(f"{outcome.hint}. Until then, {folder.path} keeps its earlier, converged result")
         try:
             return _publish(session, outcome, folder, output)
         except ComputationError:
@@ -93,8 +110,16 @@ def run(problem: Problem, team: Team, observer: Observer, output: Output, resume
             raise
 
 
+def _has_converged(folder: Path) -> bool:
+    with suppress(InputError):
+        return read_summary(folder).get("status") == "converged"
+    return False
+
+
 def simulate(problem: Problem, team: Team, observer: Observer, output: Output, control: Path | None) -> Summary:
     """One forward sweep, under the control of the result folder `control` or else under `control.initial`."""
+    if control and control.resolve() == output.folder.resolve():
+        raise InputError(f"the simulation would replace {control}, where its control is from. Choose another --out")
     with ExitStack() as stack:
         source = control and _open(stack, team, lambda: open_result(control))
         folder = stack.enter_context(Folder(output.folder, team))
@@ -105,6 +130,11 @@ def simulate(problem: Problem, team: Team, observer: Observer, output: Output, c
         _check_disk(session, folder, optimising=False)
         scheme = session.finest
         values = load_control(source, scheme) if source else scheme.initial_control()
+        if source and (bounded := scheme.within_bounds(values)) is not values:
+            bounded *= scheme.cells.area > 0
+            if team.max(float((bounded != values * (scheme.cells.area > 0)).any())):
+                session.warn(f"the control of {control} was cut to control.bounds")
+            values = bounded
         with team.watching(observer.stop_reason):
             trajectory = scheme.forward(values)
         return _publish(session, Outcome(trajectory, "simulated"), folder, output)

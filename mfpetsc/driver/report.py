@@ -91,6 +91,7 @@ def make_record(session: Session, outcome: Outcome, ranks: int) -> Record:
         "format": FORMAT,
         "name": session.problem.name,
         "method": session.specification.solver.method,
+        "tolerance": session.specification.solver.active_tolerance,
         "status": outcome.status,
         "hint": outcome.hint,
         "warnings": session.warnings,
@@ -112,6 +113,6 @@ def make_record(session: Session, outcome: Outcome, ranks: int) -> Record:
         "peak_memory_mb": team.max(peak_megabytes()),
         "versions": versions(),
     }
-    notes = {"summary": summary, "fingerprint": session.fingerprint}
+    notes = {"summary": summary, "fingerprint": session.fingerprint, "progress": session.progress_notes()}
     files = export(session.problem)
     return Record(scheme.grid.mesh, scheme.times, scheme.grid.box, series, notes, _maps(session.geometry), files)

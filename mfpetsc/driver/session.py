@@ -16,6 +16,7 @@ from ..results.record import Record
 from ..schemes.base import Scheme, Trajectory
 from ..schemes.conservative import Conservative
 from ..schemes.paper import Paper
+from ..space.coefficients import sampling_error
 from ..space.kernels.kernel import Kernel
 from .budget import plan_memory
 from .controls import as_series
@@ -53,6 +54,8 @@ class Session(Owner):
         self.geometry, self.scope = survey(self.specification)
         self._kernel = Kernel(self.specification.interaction, self.scope)
         self.finest = self.own(self.build(self.geometry, self.specification.times))
+        if sampling_error(self.scope, self.finest.grid, self.finest.cells) > 0.03:
+            self.warn("the grid does not resolve model.initial, so even its mass is off. Raise domain.points")
         if (trapped := walled_off(self.geometry)) is not None:
             share = self.finest.integrate(self.finest.initial * trapped[self.finest.grid.box]) / self.finest.mass
             if share > 1e-9:
@@ -76,11 +79,13 @@ class Session(Owner):
     def seconds(self) -> float:
         return self.progress.seconds + time.monotonic() - self._started
 
+    def progress_notes(self) -> dict[str, Any]:
+        return asdict(replace(self.progress, seconds=self.seconds))
+
     def offer_checkpoint(self, scheme: Scheme, arrays: Mapping[str, Array], urgent: bool = False) -> None:
         def make() -> Record:
-            progress = asdict(replace(self.progress, seconds=self.seconds))
             series = {name: as_series(scheme, values) for name, values in arrays.items()}
-            notes = {"fingerprint": self.fingerprint, "progress": progress}
+            notes = {"fingerprint": self.fingerprint, "progress": self.progress_notes()}
             return Record(scheme.grid.mesh, scheme.times, scheme.grid.box, series, notes)
 
         with self.team.watching(None):

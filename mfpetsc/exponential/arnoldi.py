@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from ..arrays import Array
-from ..parallel.petsc import Owner, call_c
+from ..parallel.petsc import Owner, call_c, reading_options
 from ..parallel.team import Team
 from ..space.maps import shared_vector
 
@@ -53,9 +53,10 @@ class Arnoldi(Owner):
         mfn.setFN(function)
         mfn.setDimensions(restart)
         mfn.setTolerances(tolerance, _LARGEST_PROJECTION // restart)
-        if configurable:
-            mfn.setFromOptions()
-        mfn.setUp()
+        with self.building(), reading_options():
+            if configurable:
+                mfn.setFromOptions()
+            mfn.setUp()
         self._tolerance = None if mfn.getTolerances()[0] != tolerance else tolerance
         self.is_arnoldi = mfn.getType() == "krylov"
         self._basis = self.own(mfn.getBV())

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from ..arrays import Array
+from ..parallel.petsc import reading_options
 from ..space.maps import shared_vector
 from .arnoldi import ActionError, Arnoldi, Trace
 from .functions import make_function
@@ -43,8 +44,9 @@ class ShiftInvert(Route):
         preconditioner.setType("lu" if team.size == 1 else "redundant")
         if team.size == 1 and generator.grid.mesh.dimension == 1:
             preconditioner.setFactorOrdering("natural")
-        transform.setFromOptions()
-        transform.setUp()
+        with self.building(), reading_options():
+            transform.setFromOptions()
+            transform.setUp()
         self._inverse = transform.getOperator()
         self._owned.callback(transform.restoreOperator, self._inverse)
         self._work = np.zeros((2, generator.rows))

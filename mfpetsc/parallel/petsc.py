@@ -2,18 +2,29 @@
 
 import ctypes
 import importlib
+import re
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
-from ..errors import ComputationError
+from ..errors import ComputationError, InputError, shorten
 from .diagnosis import check_scalars, check_versions
 from .environment import INSTALL_REMEDY, find_distribution_packages
 
 _Owned = TypeVar("_Owned")
 _Self = TypeVar("_Self", bound="Owner")
+
+
+@contextmanager
+def reading_options() -> Iterator[None]:
+    """An error of PETSc's while it reads its options is bad input."""
+    try:
+        yield
+    except RuntimeError as error:  # PETSc.Error is one, and cannot be named before PETSc has started.
+        detail = re.sub(r"\[\d+\] ", "", str(error).splitlines()[-1])
+        raise InputError(f"PETSc refused one of its options: {shorten(detail, 300)}") from None
 
 
 def start(comm: Any, options: Sequence[str] = ()) -> None:
@@ -27,7 +38,8 @@ def start(comm: Any, options: Sequence[str] = ()) -> None:
         if finding is None:
             if "petsc4py.PETSc" not in sys.modules:
                 # PETSc's signal handler would abort where a checkpoint is due.
-                petsc4py.init(["mfpetsc", "-no_signal_handler", *options], comm=comm)
+                with reading_options():
+                    petsc4py.init(["mfpetsc", "-no_signal_handler", *options], comm=comm)
             finding = check_scalars(importlib.import_module("petsc4py.PETSc").ScalarType)
         if finding is None:
             importlib.import_module("slepc4py.SLEPc")

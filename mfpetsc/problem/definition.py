@@ -1,7 +1,9 @@
 """The public `Problem`: the tables as the user gave them, and what they mean."""
 
 import hashlib
+import inspect
 import os
+import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -9,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, shorten
+from ..errors import InputError, shorten, suggest
 from .data import FloorPlan, Samples
 from .entries import show
 from .text import plain
@@ -63,12 +65,24 @@ class Problem:
 
 def define(tables: _Table, overrides: _Table, name: str, origin: str, folder: Path) -> Problem:
     """Build a problem from raw tables, with dotted keys set anew."""
-    tables = _copy(tables, origin)
+    given, tables = tables, _copy(tables, origin)
     for key, value in overrides.items():
         _override(tables, key, _copy(value, origin), overrides, origin)
     problem = Problem.__new__(Problem)
     problem._define(tables, name, origin, folder)
+    for section, added, *_ in (key.split(".") for key in overrides if key.startswith(("parameters.", "fields."))):
+        known = given.get(section, {})
+        if added not in known and (known or section == "parameters") and added not in _names_used(tables):
+            raise InputError(f"{origin}: {section}.{added} is new, and no expression uses it. {suggest(added, known)}")
     return problem
+
+
+def _names_used(value: Any) -> set[str]:
+    if isinstance(value, dict | list):
+        return set().union(*map(_names_used, value.values() if isinstance(value, dict) else value))
+    if callable(value):
+        return set(inspect.signature(value).parameters)
+    return set(re.findall(r"[^\W²³]+", plain(value))) if isinstance(value, str) else set()
 
 
 def vary(problem: Problem, overrides: _Table) -> Problem:

@@ -41,6 +41,10 @@ class SolverSettings:
     levels: int | None
     paper: PaperSettings
 
+    @property
+    def active_tolerance(self) -> float:
+        return self.paper.tolerance if self.method == "paper" else self.tolerance
+
 
 @dataclass(frozen=True, eq=False)
 class Specification:

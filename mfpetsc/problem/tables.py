@@ -27,12 +27,11 @@ def read_rows(content: bytes, dimension: int) -> Array:
     start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), None)
     if start is None:
         raise InputError(f"it has no rows of numbers. Give the columns {_layout(dimension)}")
-    data = rows[start:]
-    header = rows[start - 1][1] if start else []
-    if len(header) == len(data[0][1]) and _NUMBER.fullmatch(header[0]):
-        data, header = rows[start - 1 :], []  # A damaged first row, which must not pass for a title.
+    while start and _is_damaged(rows[start - 1][1], len(rows[start][1])):
+        start -= 1  # It must not pass for a title.
+    data, header = rows[start:], rows[start - 1][1] if start else []
     header = next((cells for _, cells in rows[:start][::-1] if "x" in map(_name, cells)), header)
-    columns = _columns(header, data[0], dimension)
+    columns = _columns(header, next(row for row in data if _is_data(row[1])), dimension)
     picked = list(_pick([row for row in data if row[1] != header], columns))
     return np.array(list(_convert(picked))).reshape(-1, dimension + 1)
 
@@ -73,6 +72,11 @@ def _is_data(cells: list[str]) -> bool:
     filled = [cell for cell in cells if cell]
     numeric = sum(bool(_NUMBER.fullmatch(cell) or _NOT_FINITE.fullmatch(cell)) for cell in filled)
     return numeric >= 2 and 2 * numeric > len(filled)
+
+
+def _is_damaged(cells: list[str], width: int) -> bool:
+    numbers = [bool(_NUMBER.fullmatch(cell)) for cell in cells if cell]
+    return all(numbers) or (len(cells) == width and numbers[0])
 
 
 def _separator(lines: list[str], width: int) -> str:
@@ -117,12 +121,12 @@ def _columns(header: list[str], first: _Row, dimension: int) -> list[int]:
 
 
 def _pick(data: list[_Row], columns: list[int]) -> Iterator[tuple[int, str]]:
-    width = max(len(data[0][1]), max(columns) + 1)
+    width = max(len(next(cells for _, cells in data if _is_data(cells))), max(columns) + 1)
     for line, cells in data:
         if not max(columns) < len(cells) <= width:
             raise InputError(
                 f"line {line} ('{shorten(' '.join(cells), 40)}') has {len(cells)} column(s), "
-                f"but line {data[0][0]} has {width}. Complete or remove it"
+                f"where {width} are expected. Complete or remove it"
             )
         for column in columns:
             if not _NUMBER.fullmatch(cells[column]):

@@ -130,7 +130,8 @@ class Folder:
             listed = [name for name in summary["files"] if re.fullmatch(r"data-\w+\.\w+", name)]
         with suppress(OSError):
             problem = (self.path / "problem.toml").read_text(errors="replace")
-            if not problem.startswith(HEADER):
+            # The header alone proves nothing: the user may have copied the file to edit it.
+            if not (problem.startswith(HEADER) and any((self.path / name).exists() for name in _MAIN[:2])):
                 return {CHECKPOINT, "summary.json", "solution.h5", *_DERIVED, *listed} if ours else {CHECKPOINT}
             ours, listed = True, listed or re.findall(r'file = "(data-\w+\.\w+)"', problem)
         return {CHECKPOINT, *_MAIN, *_DERIVED, *listed} if ours else {CHECKPOINT}

@@ -36,7 +36,7 @@ class Record:
     box: Box
     series: Mapping[str, Series]
     notes: dict[str, Any]
-    """Stored as JSON. A result has "summary" and "fingerprint" here."""
+    """Stored as JSON. It holds "fingerprint", "progress" and, in a result, "summary"."""
     maps: Mapping[str, Array] = field(default_factory=dict)
     files: Mapping[str, bytes] = field(default_factory=dict)
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
+from ..errors import BreakdownError, InputError
 from ..exponential.generator import Generator
 from ..exponential.propagator import Propagator
 from ..parallel.petsc import Owner
@@ -63,11 +64,14 @@ class Scheme(Owner, ABC):
             self.generator = self.own(Generator(grid, self.cells.leaks))
             self.propagator = self.own(Propagator(self.generator, self.problem.solver.exponential))
             self._set_up()
-            team.check()
+            try:
+                team.check()
+            except BreakdownError as error:  # No control is to blame yet.
+                raise InputError(str(error)) from None
 
     @abstractmethod
     def _set_up(self) -> None:
-        """Make the scheme's own coefficients and operators."""
+        """Make the scheme's own coefficients and operators, and evaluate them at the start."""
 
     @abstractmethod
     def forward(self, control: Array) -> Trajectory:

@@ -83,6 +83,8 @@ class Conservative(Scheme):
             self._leak.flat[indices] += rates
         # ρ* = ρₖ + reach (ρₖ − ρₖ₋₁). A step far longer than the last one would extrapolate wildly.
         self._reach = np.append(0, np.minimum(self.steps[1:] / self.steps[:-1], 4) / 2)
+        self._assemble(0, self.initial[None], self.no_control, "forward")
+        self._node_cost(0, self.initial)
 
     def tune(self, tolerance: float, trace_bytes: float, final: bool) -> None:
         """Fit the actions to a search of this tolerance. Only a `final` density must conserve mass to 1e-7."""

@@ -48,6 +48,8 @@ class Paper(Scheme):
         one_sided = np.where(inner[:, None], [0, 1, -1], outward[:, None] * [3, -4, 1]) / (2 * h)
         columns = np.where(inner[:, None], [0, 1, -1], -outward[:, None] * [0, 1, 2]).astype(int)
         self._derivative = self._map(index[:, None] + columns, one_sided)
+        for coefficient in (self._selectivity, self._running):
+            coefficient(0.0, self._seen(coefficient, self.initial))
 
     def _map(self, columns: Array, values: Array) -> LinearMap:
         return self.own(sparse_map(columns, values, self.grid.size, self.team))

@@ -26,5 +26,6 @@ def average_jumps(sample: Sampler, centres: Array, dimension: int, scale: float)
         cube = values.reshape((count,) * dimension + (-1,))
         steps = [np.abs(np.diff(cube, axis=a)).reshape(-1, len(cells)).max(axis=0) for a in range(dimension)]
         jumps = np.max(steps, axis=0) > np.maximum(0.5 * np.ptp(values, axis=0), 0.01 * scale)
+        jumps &= np.abs(values).max(axis=0) < 10 * scale  # A singularity is no jump, and may have no average.
         averaged[cells[jumps]] = values.mean(axis=0)[jumps]
     return averaged

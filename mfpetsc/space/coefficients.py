@@ -69,6 +69,20 @@ class Coefficient:
         return np.where(finite, value, 0.0)
 
 
+def sampling_error(scope: Scope, grid: Grid, cells: Cells) -> float:
+    """How much the mass of a smooth ρ₀ changes, relatively, when the points move by half a cell. Collective."""
+    if scope.may_jump(scope.problem.initial):
+        return 0.0
+    masses = []
+    for shift in (0.0, 0.5, -0.5):
+        positions = grid.positions
+        for axis in grid.axes:
+            positions = grid.mesh.shifted(positions, axis, shift)
+        masses.append(np.vdot(np.nan_to_num(scope.sample(scope.problem.initial, positions), posinf=0), cells.volume))
+    at_points, above, below = grid.team.sum(np.array(masses))
+    return float(abs((above + below) / 2 - at_points) / at_points)
+
+
 def initial_density(scope: Scope, grid: Grid, cells: Cells, *, averaged: bool) -> Array:
     """ρ₀ at the points or, if `averaged`, over the cells in which it jumps. Collective."""
     problem, team = scope.problem, grid.team

@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from itertools import islice
+from pathlib import Path
 from typing import Any
 
 from ..driver import jobs
@@ -15,8 +16,10 @@ from ..driver.ranks import working_ranks
 from ..errors import Error, InputError, explain
 from ..parallel.partition import worthwhile_ranks
 from ..parallel.team import Team, subteam
-from ..problem.definition import Problem
+from ..problem.definition import Problem, fingerprint
 from ..problem.files import load, parse_value
+from ..results.archive import Archive
+from ..results.checkpoint import ensure_same_problem
 from ..results.folder import Folder, safe_name, write_file
 from ..results.record import FORMAT
 
@@ -53,6 +56,21 @@ def prepare(source: str, overrides: Mapping[str, Any], choices: Iterable[Mapping
     return points
 
 
+def _check_folder(path: Path, points: list[Point], force: bool) -> None:
+    """Refuse, before any run, to overwrite a table that is the user's or that of another problem."""
+    table = path / "sweep.csv"
+    if table.exists() and b",folder,message,format" not in table.read_bytes().partition(b"\n")[0]:
+        raise InputError(f"{table} was not written by mfpetsc. Move it, or choose another --out")
+    for point in points:
+        if isinstance(point.problem, Problem) and not force:
+            try:
+                archive = Archive(path / point.folder / "solution.h5")
+            except InputError:
+                continue  # Absent, or damaged, which that run will report.
+            with archive:
+                ensure_same_problem(archive, fingerprint(point.problem))
+
+
 def _run(point: Point, group: Team, observer: Observer, output: jobs.Output) -> dict[str, Any]:
     """The point's row, on the group's first rank."""
     summary: dict[str, Any] = {}
@@ -87,6 +105,7 @@ def sweep(
     groups = max(1, comm.size // ranks_per_run)
     index = comm.rank * groups // comm.size
     with Folder(output.folder, Team(comm)) as folder:
+        folder.team.on_root(lambda: _check_folder(folder.path, points, output.force))
         observer.note(f"{len(points)} run(s) on {groups} group(s) of ranks")
         with subteam(comm, index) as group:
             assert group is not None

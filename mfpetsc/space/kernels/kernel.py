@@ -83,6 +83,9 @@ class Kernel:
         targets, far = self.random_points(_PROBES, 1), self.random_points(_PROBES, 2)
         shrink = np.minimum(max(self.mesh.points) ** np.linspace(-1.0, 1.0, _PROBES), 1)
         displacement = self._short_way([shrink * part for part in self.displacement(targets, far)])
+        # Nearer than any grid comes, a singular kernel would dwarf its own tail.
+        apart = sum(part * part for part in displacement) >= (0.45 * min(self.mesh.spacing)) ** 2
+        targets, displacement = ([part[apart] for part in parts] for parts in (targets, displacement))
         return targets, displacement, self.weight(targets, displacement)
 
     @cached_property
