@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from ..arrays import Array
-from ..parallel.petsc import Owner, call_c, reading_options
+from ..parallel.petsc import PETSC_ERRORS, Owner, call_c, reading_options
 from ..parallel.team import Team
 from ..space.maps import shared_vector
 
@@ -103,9 +103,9 @@ class Arnoldi(Owner):
         self._updates, self._cycles = [], [] if project else None
         try:
             (self._mfn.solveTranspose if transposed else self._mfn.solve)(*self._vectors)
-        except PETSc.Error as error:
+        except PETSC_ERRORS as error:
             self._recover()
-            raise ActionError(f"PETSc error {error.ierr}") from error
+            raise ActionError(str(error.__cause__ or error).splitlines()[-1]) from error
         if self._mfn.getConvergedReason() <= 0:
             raise ActionError(f"it stopped after {self._mfn.getIterationNumber()} iteration(s)")
         if not all(update < _LARGEST_UPDATE for update in self._updates):

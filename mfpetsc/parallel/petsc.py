@@ -13,6 +13,8 @@ from ..errors import ComputationError, InputError, shorten
 from .diagnosis import check_scalars, check_versions
 from .environment import INSTALL_REMEDY, find_distribution_packages
 
+PETSC_ERRORS = (RuntimeError, SystemError)
+"""PETSc.Error is the former, and cannot be named before the start. slepc4py 3.26 wraps it in the latter."""
 _Owned = TypeVar("_Owned")
 _Self = TypeVar("_Self", bound="Owner")
 
@@ -22,8 +24,8 @@ def reading_options() -> Iterator[None]:
     """An error of PETSc's while it reads its options is bad input."""
     try:
         yield
-    except RuntimeError as error:  # PETSc.Error is one, and cannot be named before PETSc has started.
-        detail = re.sub(r"\[\d+\] ", "", str(error).splitlines()[-1])
+    except PETSC_ERRORS as error:
+        detail = re.sub(r"\[\d+\] ", "", str(error.__cause__ or error).splitlines()[-1])
         raise InputError(f"PETSc refused one of its options: {shorten(detail, 300)}") from None
 
 
