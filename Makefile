@@ -8,13 +8,16 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
 export OMPI_MCA_rmaps_base_oversubscribe = 1
 export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 
-.PHONY: run test setup lint bench slurm-start slurm-stop test-slurm
+.PHONY: run test test-all setup lint bench slurm-start slurm-stop test-slurm
 
 run: setup
 	mpiexec -n $(RANKS) $(PYTHON) -m mfpetsc run $(ARGS)
 
 test: setup
 	$(PYTHON) -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
+
+test-all:
+	$(MAKE) test ARGS="-m '' $(ARGS)"
 
 setup: .venv/ready
 

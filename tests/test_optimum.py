@@ -19,7 +19,7 @@ def test_shipped_case_converges_and_knows_its_error(case):
     assert abs(solution.cost - MINIMA[case]) <= 3 * solution.cost_error < 0.02 * solution.cost
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("case", PAPER_CASES)
 def test_fine_grid_gives_the_known_minimum(case):
     solution = solve(case, {"domain.points": 801, "time.steps": 400})
@@ -32,7 +32,7 @@ def test_fine_grid_gives_the_known_minimum(case):
         [([41], 200), ([81], 200)],
         [([2001], 4), ([2001], 8)],
         [([41, 35], 8), ([81, 69], 16)],
-        pytest.param([([31, 28, 26], 6), ([61, 55, 51], 12)], marks=pytest.mark.slow),
+        pytest.param([([31, 28, 26], 6), ([61, 55, 51], 12)], marks=pytest.mark.exhaustive),
     ],
     ids=["space", "time", "2D", "3D"],
 )

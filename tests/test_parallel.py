@@ -122,7 +122,9 @@ for mode in ("all", "auto"):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["evacuation-2d", "opinions-2d", "swarm-3d"])
+@pytest.mark.parametrize(
+    "case", ["evacuation-2d", "opinions-2d", pytest.param("swarm-3d", marks=pytest.mark.exhaustive)]
+)
 def test_showcase_converges_and_clearly_beats_no_control(case):
     cli("run", case, "--out", "out", ranks=2, timeout=400)
     result = summary("out")

@@ -44,7 +44,7 @@ def test_vtk_finds_the_right_value_at_the_right_point_after_a_move(results, dime
     reader.SetFileName(str(Path("moved away/solution.xdmf").absolute()))
     reader.UpdateTimeStep(solution.t[2])
     grid = reader.GetOutputDataObject(0)
-    point = grid.FindPoint(solution.x[3], solution.y[5], 0 if solution.z is None else solution.z[2])
+    point = grid.FindPoint((solution.x[3], solution.y[5], 0 if solution.z is None else solution.z[2]))
     index = (2, *(2, 5, 3)[-dimension:])
     assert grid.GetPointData().GetArray("density").GetValue(point) == solution.density[index]
     assert grid.GetPointData().GetArray("control_y").GetValue(point) == solution.control[index][1]
