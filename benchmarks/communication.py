@@ -10,7 +10,8 @@ GRIDS = (([257, 257], 4), ([513, 513], 2), ([513, 513], 4), ([1024, 1024], 2), (
 
 if __name__ == "__main__":
     print(
-        "| grid | ranks | products | messages per rank | bytes each | reductions | ms | MB per rank |\n|" + " --- |" * 8
+        "| grid | ranks | products | messages per rank | bytes each | reductions | ms | of which projected | MB per rank |\n|"
+        + " --- |" * 9
     )
     for points, ranks in GRIDS:
         overrides = {
@@ -29,6 +30,7 @@ if __name__ == "__main__":
             length,
             reductions / STEPS,
             1000 * seconds / STEPS,
+            1000 * events["FNEvaluate"][1] / STEPS,
             run.megabytes,
         )
         print(

@@ -34,11 +34,14 @@ fi
 "$python" -m venv --system-site-packages .venv
 site=$(.venv/bin/python -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
 
-# A module system or an outer virtual environment provides packages through the path. Record where
-# they are, so that .venv works with no variable set. Pin NumPy, which they were compiled against.
+# Debian, a module system or an outer virtual environment keeps packages off the plain path. Record
+# where they are, so that .venv works with no variable set. Pin NumPy, which they were compiled against.
 "$python" - "$site" <<'PYTHON'
 import importlib.util, pathlib, sys
 
+from mfpetsc.parallel.environment import find_distribution_packages
+
+find_distribution_packages()
 folders = []
 for name in ("petsc4py", "slepc4py", "mpi4py", "numpy", "h5py"):
     spec = importlib.util.find_spec(name)

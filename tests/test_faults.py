@@ -188,6 +188,13 @@ def test_damaged_checkpoint_is_refused_on_every_rank(damage):
     cli("run", *QUICK, "--force")
 
 
+def test_closed_log_does_not_end_the_run():
+    with start("-m", "mfpetsc", "run", *QUICK) as process:
+        process.stdout.close()
+        assert process.wait(60) == 0
+    assert summary("out")["status"] == "converged"
+
+
 def test_force_replaces_only_our_files():
     cli("run", *QUICK)
     assert "--force" in the_error(cli("run", *QUICK, status=2))

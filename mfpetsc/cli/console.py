@@ -28,7 +28,10 @@ class Console(Observer):
     def note(self, message: str) -> None:
         if self._speaks and not self._quiet:
             self.finish()
-            print(message, flush=True)
+            try:
+                print(message, flush=True)
+            except OSError:  # A closed pipe or a full log must not cost the run.
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
     def warn(self, message: str) -> None:
         if self._speaks:

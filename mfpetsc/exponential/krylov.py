@@ -19,8 +19,8 @@ class Krylov(Route):
         grid = generator.grid
         points = grid.mesh.size / grid.team.size
         # Short cycles save orthogonalisation; long ones save exponentials of the projected matrix.
-        self._restart = 3 if points > 12_000 else 5 if points > 2500 else 8
-        self._stiffest = 2000 if points > 12_000 else 500
+        self._restart = 3 if points > 50_000 else 5 if points > 2500 else 8
+        self._stiffest = 2000 if points > 100_000 else 500
 
     def substeps(self, stiffness: float, courant: float) -> int:
         return max(1, math.ceil(stiffness / self._stiffest), math.ceil(courant / 20))

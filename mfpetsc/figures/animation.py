@@ -9,7 +9,7 @@ from PIL import Image
 
 from ..results.archive import Archive, open_result
 from ..results.folder import aside
-from .canvas import CONTROLLED, EMPTY, headline, new_figure
+from .canvas import CONTROLLED, headline, new_figure, occupied
 from .curves import DENSITIES
 from .planes import Plane, panel_height, scales
 
@@ -64,7 +64,7 @@ def _line_frame(panels: Any, archive: Archive, k: int, peak: float, speed: float
     panels[1].axhline(0, color="0.8")
     panels[1].plot(
         x,
-        np.where(density > EMPTY * density.max(), archive.slice("control", k)[:, 0], np.nan),
+        np.where(occupied(density, archive), archive.slice("control", k)[:, 0], np.nan),
         color=CONTROLLED,
     )
     panels[1].set(ylabel="control $u$", ylim=(-1.5 * speed, 1.5 * speed))

@@ -4,16 +4,23 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from ..arrays import Array
 from ..errors import shorten
+from ..results.archive import Archive
 from ..results.folder import aside
 
 DENSITY_COLOURS, CONTROL_COLOURS = "viridis", "RdBu_r"
 CONTROLLED, UNCONTROLLED, NEUTRAL = "#0072b2", "#d55e00", "#555555"
-EMPTY = 0.01
-"""Where the density is under this share of its peak at the time, no control is drawn."""
+
+
+def occupied(density: Array, archive: Archive, axis: int | None = None) -> Array:
+    """Where a control is worth drawing: not in the tails of the density, nor in a room that has emptied."""
+    peak = density.max(axis=axis, keepdims=True)
+    return density > np.maximum(0.02 * peak, 1e-3 * archive.slice("density", 0).max())
 
 
 def literal(text: str) -> str:

@@ -10,7 +10,7 @@ from matplotlib.colors import PowerNorm
 
 from ..arrays import AXES, Array
 from ..results.archive import Archive
-from .canvas import DENSITY_COLOURS, EMPTY
+from .canvas import DENSITY_COLOURS, occupied
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class Plane:
         strides = [max(1, round(apart / mesh.spacing[a])) for a in (self.upward, 0)]
         thin = tuple(slice(stride // 2, None, stride) for stride in strides)
         x, y = np.meshgrid(mesh.line(0)[thin[1]], mesh.line(self.upward)[thin[0]])
-        occupied, arrows = self.cut(density)[thin] > 3 * EMPTY * density.max(), self.cut(control)[thin]
+        shown, arrows = self.cut(occupied(density, self.archive))[thin], self.cut(control)[thin]
         parts = (x, y, arrows[..., 0], arrows[..., self.upward])
         style = {
             "angles": "xy",
@@ -86,8 +86,8 @@ class Plane:
             "width": 0.006,
             "minlength": 0,
         }
-        quiver = axes.quiver(*(p[occupied] for p in parts), color="white", edgecolor="black", linewidth=0.25, **style)
-        if key and occupied.any():
+        quiver = axes.quiver(*(p[shown] for p in parts), color="white", edgecolor="black", linewidth=0.25, **style)
+        if key and shown.any():
             text = {"labelpos": "E", "fontproperties": {"size": "small"}, "labelsep": 0.05}
             axes.quiverkey(quiver, 0.08, -0.27, speed, f"$|u|$ = {speed:g}", color="black", **text)
 

@@ -8,7 +8,7 @@ from matplotlib.colors import PowerNorm
 
 from ..arrays import Array
 from ..results.archive import Archive
-from .canvas import CONTROL_COLOURS, DENSITY_COLOURS, EMPTY, NEUTRAL
+from .canvas import CONTROL_COLOURS, DENSITY_COLOURS, NEUTRAL, occupied
 from .curves import DENSITIES
 
 _ROWS, _COLUMNS = 300, 1000
@@ -43,7 +43,7 @@ def draw_density(axes: Any, archive: Archive, image: Array, title: str, peak: fl
 
 
 def draw_control(axes: Any, archive: Archive, density: Array) -> Any:
-    control = np.ma.masked_where(density < EMPTY * density.max(axis=1, keepdims=True), read_image(archive, "control"))
+    control = np.ma.masked_where(~occupied(density, archive, axis=1), read_image(archive, "control"))
     limit = float(np.quantile(np.abs(control.compressed()), 0.995)) or 1.0
     colours = colormaps[CONTROL_COLOURS].with_extremes(bad="0.8")
     return _show(axes, archive, control, "Control (grey: no mass)", cmap=colours, vmin=-limit, vmax=limit)
