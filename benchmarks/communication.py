@@ -10,7 +10,7 @@ GRIDS = (([257, 257], 4), ([513, 513], 2), ([513, 513], 4), ([1024, 1024], 2), (
 
 if __name__ == "__main__":
     print(
-        "| grid | ranks | products | messages per rank | bytes each | reductions | ms | of which projected | MB per rank |\n|"
+        "| grid | ranks | products | messages per rank | bytes each | reductions | ms | projected | MB per rank |\n|"
         + " --- |" * 9
     )
     for points, ranks in GRIDS:

@@ -69,6 +69,7 @@ def _line_frame(panels: Any, archive: Archive, k: int, peak: float, speed: float
     )
     panels[1].set(ylabel="control $u$", ylim=(-1.5 * speed, 1.5 * speed))
     for axes in panels:
+        axes.locator_params(nbins=5)
         axes.set(xlabel="$x$", xlim=archive.mesh.bounds[0], title=f"$t$ = {archive.times[k]:.3g}")
 
 

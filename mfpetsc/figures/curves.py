@@ -16,6 +16,9 @@ DENSITIES = (
 
 def draw_history(axes: Any, summary: dict[str, Any]) -> None:
     """The paper method's own history; for the default, the levels side by side."""
+    if summary["status"] == "simulated":
+        axes.set_axis_off()
+        return
     levels = summary["level_histories"]
     start = int(summary["method"] == "paper")
     for number, costs in enumerate(levels):

@@ -87,7 +87,6 @@ def _run(point: Point, group: Team, observer: Observer, output: jobs.Output) -> 
                     summary = jobs.run(point.problem, team, Relay(observer), own, resume=not output.force)
     except Exception as error:
         summary = {"status": "failed", "hint": str(explain(error))}
-    observer.note(f"{point.folder}: {summary.get('status')}")
     message = "; ".join(filter(None, [summary.get("hint"), *summary.get("warnings", ())]))
     figures = {key: summary.get(key) for key in ("status", *_FIGURES)}
     return {**point.values, **figures, "folder": point.folder, "message": message, "format": FORMAT}
@@ -109,7 +108,10 @@ def sweep(
         observer.note(f"{len(points)} run(s) on {groups} group(s) of ranks")
         with subteam(comm, index) as group:
             assert group is not None
-            own = {k: _run(points[k], group, observer, output) for k in range(index, len(points), groups)}
+            own, share = {}, range(index, len(points), groups)
+            for k in share:
+                own[k] = _run(points[k], group, observer, output)
+                observer.note(f"  round {len(own)} of {len(share)} is done")
         found = {k: row for part in comm.allgather(own if group.rank == 0 else {}) for k, row in part.items()}
         rows = [found[k] for k in range(len(points))]
 
