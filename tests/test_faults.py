@@ -206,6 +206,13 @@ def test_force_replaces_only_our_files():
     assert "not written by mfpetsc" in the_error(cli("run", "problem.toml", "--out", ".", "--force", status=2))
 
 
+@pytest.mark.parametrize("words", [("converge",), ("sweep", "--over", "cost.gamma=1")], ids=lambda words: words[0])
+def test_study_does_not_overwrite_the_users_figure(words):
+    Path("out").mkdir()
+    Path(f"out/{words[0]}.png").write_text("mine")
+    assert "not written by mfpetsc" in the_error(cli(*words, *QUICK, "--force", status=2))
+
+
 def test_copy_of_a_stored_problem_stays_the_users():
     cli("run", *QUICK)
     Path("problem.toml").write_text(Path("out/problem.toml").read_text() + "# my notes")

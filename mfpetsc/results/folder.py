@@ -121,6 +121,12 @@ class Folder:
 
         self.team.on_root(check)
 
+    def ensure_own_figures(self, table: str) -> None:
+        """A study's figures are ours only if its table, of the same stem, lies beside them."""
+        for name in (str(Path(table).with_suffix(suffix)) for suffix in (".png", ".pdf")):
+            if self.has(name) and not self.has(table):
+                raise InputError(f"{self.path / name} was not written by mfpetsc. Move it, or choose another --out")
+
     def _own_files(self) -> set[str]:
         """The files of the result that is here. One intact file of ours vouches for damaged others."""
         listed, ours = [], False

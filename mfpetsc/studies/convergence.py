@@ -109,6 +109,7 @@ def _errors(plan: Plan, values: list[Array]) -> list[float | None]:
 def study(plan: Plan, comm: Any, observer: Observer, output: Output) -> dict[str, Any]:
     """Run the plan, and write converge.json and its figure. Collective."""
     with Folder(output.folder, Team(comm)) as folder:
+        folder.ensure_own_figures("converge.json")
         if folder.has("converge.json") and not output.force:
             raise InputError(f"{folder.path} already holds a study. Replace it with --force, or choose another --out")
         runs = [_solve(problem, plan.problems[0], comm, observer) for problem in plan.problems]

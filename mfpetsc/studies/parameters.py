@@ -104,6 +104,7 @@ def sweep(
     groups = max(1, comm.size // ranks_per_run)
     index = comm.rank * groups // comm.size
     with Folder(output.folder, Team(comm)) as folder:
+        folder.ensure_own_figures("sweep.csv")
         folder.team.on_root(lambda: _check_folder(folder.path, points, output.force))
         observer.note(f"{len(points)} run(s) on {groups} group(s) of ranks")
         with subteam(comm, index) as group:
