@@ -22,9 +22,8 @@ def _workers(context: Context) -> Iterator[Team | None]:
     """The team that solves the problem, with PETSc started. The other ranks get None."""
     world, problem = context.world, context.problem._specification
     workers = working_ranks(problem, world)
-    points = " × ".join(map(str, problem.mesh.points))
     context.console.note(
-        f"{context.problem.name}: {points} points, {problem.steps} steps, {problem.solver.method} method"
+        f"{context.problem.name}: {problem.mesh.label}, {problem.steps} steps, {problem.solver.method} method"
     )
     if len(workers) < world.size:
         context.console.note(idle_note(len(workers), world.size))

@@ -99,9 +99,8 @@ class _Run:
 
     def _solve_level(self, pairs: _Pairs) -> str:
         scheme, progress, count = self.scheme, self.progress, len(self.schemes)
-        points = " × ".join(map(str, scheme.grid.mesh.points))
         self.session.observer.note(
-            f"Level {count - progress.level} of {count}: {points} points, {len(scheme.steps)} steps"
+            f"Level {count - progress.level} of {count}: {scheme.grid.mesh.label}, {len(scheme.steps)} steps"
         )
         remaining = self.settings.max_iterations - progress.iterations
         tolerance = level_tolerance(self.settings.tolerance, progress.level, self._minima())

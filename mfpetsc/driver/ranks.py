@@ -15,7 +15,7 @@ def working_ranks(problem: Specification, comm: Any) -> list[int]:
         if arrange(points, comm.size) is None:
             raise InputError(
                 f'{problem.origin}: solver.distribute = "all": {comm.size} ranks cannot share a grid of '
-                f'{" × ".join(map(str, points))} points. Use fewer ranks, or "auto"'
+                f'{problem.mesh.label}. Use fewer ranks, or "auto"'
             )
         return list(range(comm.size))
     if worthwhile_ranks(points, comm.size) == 1:

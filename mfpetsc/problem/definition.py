@@ -60,7 +60,7 @@ class Problem:
 
     def __repr__(self) -> str:
         problem = self._specification
-        return f"<Problem {self.name}: {' × '.join(map(str, problem.mesh.points))} points, {problem.steps} steps>"
+        return f"<Problem {self.name}: {problem.mesh.label}, {problem.steps} steps>"
 
 
 def define(tables: _Table, overrides: _Table, name: str, origin: str, folder: Path) -> Problem:

@@ -31,6 +31,11 @@ class Mesh:
         return math.prod(self.points)
 
     @property
+    def label(self) -> str:
+        """The size, for messages: "121 × 73 points"."""
+        return f"{' × '.join(map(str, self.points))} points"
+
+    @property
     def whole(self) -> Box:
         return tuple(slice(0, count) for count in self.shape)
 

@@ -72,9 +72,7 @@ def through_steps(problem: Problem, steps: list[int], reference: int | None) -> 
 def _solve(problem: Problem, coarsest: Problem, comm: Any, observer: Observer) -> dict[str, Array]:
     """The quantities, at the coarsest grid's points, on every rank."""
     specification, found = problem._specification, None
-    observer.note(
-        f"Solving with {' × '.join(map(str, specification.mesh.points))} points and {specification.steps} steps"
-    )
+    observer.note(f"Solving with {specification.mesh.label} and {specification.steps} steps")
     with subteam(comm, 0 if comm.rank in working_ranks(specification, comm) else None) as team:
         if team:
             with Session(problem, team, Relay(observer)) as session:
