@@ -29,6 +29,7 @@ lint: setup
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	$(PYTHON) -m mypy
+	.venv/bin/lint-imports --no-cache
 
 bench: setup
 	$(PYTHON) benchmarks/speed.py $(ARGS)

@@ -6,6 +6,7 @@ python benchmarks/speed.py [--repeats N] [GROUP ...]
 import argparse
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 from timing import (
     PROBLEMS,
@@ -90,6 +91,8 @@ def kernel(repeats: int) -> Iterator[Row]:
 
 
 def gradient(repeats: int) -> Iterator[Row]:
+    from mfpetsc.driver.budget import plan_memory
+    from mfpetsc.schemes.conservative.reduced import Precision, ReducedCost
     from mfpetsc.studies.taylor import smooth_control
 
     short = {"time.steps": 20, "time.horizon": 0.75}
@@ -99,15 +102,13 @@ def gradient(repeats: int) -> Iterator[Row]:
         ("65³", VORTEX_3D, short),
     ):
         with scheme_of(problem, overrides) as scheme:
-            control, budget = 0.2 * smooth_control(scheme, 0), scheme.trace_bytes
-
-            def sweep(traces: float, both: bool, scheme=scheme, control=control) -> None:
-                scheme.trace_bytes = traces
-                trajectory = scheme.forward(control)
-                if both:
-                    scheme.backward(trajectory)
-
-            sides = (lambda a=a: seconds_of(lambda: sweep(*a)) for a in ((budget, True), (0, False)))
+            control = 0.2 * smooth_control(scheme, 0)
+            budget = plan_memory(scheme.problem, scheme.team, optimising=True)
+            cost = ReducedCost(scheme, Precision.of_search(1e-4, budget.trace_bytes, final=True))
+            sides = (
+                partial(seconds_of, lambda cost=cost, control=control: cost.backward(cost.forward(control))),
+                partial(seconds_of, partial(scheme.forward, control)),
+            )
             both, forward = alternate(repeats, *sides)
         yield slower(f"cost and gradient, {label}", both, "one forward sweep", forward, 4)
 

@@ -90,15 +90,13 @@ def scheme_of(problem: str, overrides: Mapping[str, Any]) -> Iterator[Any]:
 
     world = start_mpi().COMM_WORLD
     petsc.start(world)
+    from mfpetsc.api.problem import task_of
     from mfpetsc.driver.observer import Observer
     from mfpetsc.driver.session import Session
     from mfpetsc.parallel.team import Team
 
-    with (
-        np.errstate(all="ignore"),
-        Session(mfpetsc.load(problem, overrides), Team(world), Observer()) as session,
-    ):
-        session.finest.tune(session.specification.solver.tolerance, session.budget.trace_bytes, final=True)
+    task = task_of(mfpetsc.load(problem, overrides))
+    with np.errstate(all="ignore"), Session(task, task.method.scheme(), Team(world), Observer()) as session:
         yield session.finest
 
 
@@ -111,9 +109,10 @@ def scipy_actions(problem: str, overrides: Mapping[str, Any], count: int, sample
     from scipy.sparse.linalg import expm_multiply
 
     with scheme_of(problem, overrides) as scheme:
-        scheme._assemble(0, scheme.initial[None], scheme.no_control, "forward")
+        initial = scheme.level.initial
+        scheme.stepper.load(scheme.model.motion(scheme.freeze(0, initial[None], scheme.no_control)), 1.0, 1e-9)
         scheme.generator.load(scheme.steps[0])
-        size, masses = scheme.grid.size, (scheme.initial * scheme.cells.volume).ravel()
+        size, masses = scheme.grid.size, (initial * scheme.cells.volume).ravel()
         matrix = sparse.csr_matrix(scheme.generator.matrix.getValuesCSR()[::-1])[:size, :size].T.tocsr()
 
     def sweep() -> None:

@@ -6,25 +6,25 @@ The names in `__all__` are the public interface. Every submodule is internal.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from mfpetsc.version import __version__ as __version__
+
 __all__ = ["ComputationError", "InputError", "Problem", "Solution", "load", "read", "solve"]
 
 if TYPE_CHECKING:
-    from .driver.api import solve
-    from .errors import ComputationError, InputError
-    from .problem.definition import Problem
-    from .problem.files import load
-    from .results.solution import Solution, read
+    from mfpetsc.api.problem import Problem, load
+    from mfpetsc.api.solution import Solution, read
+    from mfpetsc.api.solving import solve
+    from mfpetsc.errors import ComputationError, InputError
 
 # Imported on first use: the command line must limit BLAS threads before NumPy loads.
 _HOMES = {
     "ComputationError": "errors",
     "InputError": "errors",
-    "Problem": "problem.definition",
-    "Solution": "results.solution",
-    "load": "problem.files",
-    "read": "results.solution",
-    "solve": "driver.api",
+    "Problem": "api.problem",
+    "Solution": "api.solution",
+    "load": "api.problem",
+    "read": "api.solution",
+    "solve": "api.solving",
 }
 
 

@@ -5,19 +5,23 @@ is NumPy axis `-1 - a`, whatever stands in front.
 """
 
 from collections.abc import Sequence
+from types import EllipsisType
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Values = Array | float
+"""An array that broadcasts over a block of the grid, or one number for all of it."""
+Index = slice | int | list[int] | Array
 Box = tuple[slice, ...]
 """A block of the grid, as one slice per array axis."""
 
 AXES = ("x", "y", "z")
 
 
-def along(axis: int, index: Any) -> tuple[Any, ...]:
+def along(axis: int, index: Index) -> tuple[EllipsisType | Index, ...]:
     """The index that applies `index` to one space axis."""
     return (..., index) + (slice(None),) * axis
 
@@ -27,7 +31,7 @@ def spread(line: Array, axis: int) -> Array:
     return line.reshape((-1,) + (1,) * axis)
 
 
-def interpolate(lines: Sequence[Array], values: Array, points: Sequence[Any]) -> Array:
+def interpolate(lines: Sequence[Array], values: Array, points: Sequence[Values]) -> Array:
     """Interpolate multilinearly; `lines` and `points` follow the leading axes of `values`.
 
     Points outside take the value at the nearest end.

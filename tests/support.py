@@ -15,6 +15,7 @@ from mpi4py import MPI
 from scipy.integrate import solve_ivp
 
 import mfpetsc
+from mfpetsc.api.problem import task_of
 from mfpetsc.driver.observer import Observer
 from mfpetsc.driver.session import Session
 from mfpetsc.parallel.environment import OPEN_MPI_PERMISSIONS
@@ -95,12 +96,22 @@ def solve(source, overrides=None):
         return mfpetsc.solve(source if isinstance(source, mfpetsc.Problem) else problem(source, overrides))
 
 
+def task(source, overrides=None):
+    """The same problem, as the solver sees it."""
+    return task_of(problem(source, overrides))
+
+
 @contextmanager
-def session(source, overrides=None, observer=None):
+def session(source, overrides=None, observer=None, scheme=None):
     with np.errstate(all="ignore"):
-        definition = problem(source, overrides)
-        with Session(definition, Team(MPI.COMM_WORLD), observer or Observer()) as opened:
+        definition = task(source, overrides)
+        scheme = scheme or definition.method.scheme()
+        with Session(definition, scheme, Team(MPI.COMM_WORLD), observer or Observer()) as opened:
             yield opened
+
+
+def optimise(opened):
+    return opened.problem.method.optimise(opened, None)
 
 
 def linear_quadratic(points, steps):

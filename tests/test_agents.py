@@ -1,4 +1,5 @@
 import json
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from mfpetsc.studies.agents import drive_agents
 
 def drive(count, seed=0):
     with np.errstate(all="ignore"):
-        return drive_agents(Path("out"), count, seed, Team(MPI.COMM_WORLD), Observer(), plots=False)
+        return asdict(drive_agents(Path("out"), count, seed, Team(MPI.COMM_WORLD), Observer(), plots=False))
 
 
 @pytest.mark.slow

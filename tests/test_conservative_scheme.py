@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from mpi4py import MPI
 from scipy.optimize import brentq
-from support import KERNELS, everything, problem, session
+from support import KERNELS, everything, session, task
 
 from mfpetsc import InputError
 from mfpetsc.driver.observer import Observer
@@ -44,7 +44,7 @@ def test_flux_is_exact_for_the_steady_exponential_and_has_the_right_slope(veloci
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_gradient_agrees_with_central_differences(dimension, kernel):
     with np.errstate(all="ignore"):
-        test = taylor_test(problem(everything(dimension, kernel)), Team(MPI.COMM_WORLD), Observer())
+        test = taylor_test(task(everything(dimension, kernel)), Team(MPI.COMM_WORLD), Observer())
     assert test.error < 1e-6
     assert float(test.rows[2][2]) == pytest.approx(2, abs=0.1)
 
@@ -53,7 +53,7 @@ def test_gradient_agrees_with_central_differences(dimension, kernel):
 def test_gradient_is_exact_by_every_route_on_a_stiff_grid(route):
     overrides = {"solver.exponential": route, "domain.points": 150}
     with np.errstate(all="ignore"):
-        assert taylor_test(problem(everything(1), overrides), Team(MPI.COMM_WORLD), Observer()).error < 1e-6
+        assert taylor_test(task(everything(1), overrides), Team(MPI.COMM_WORLD), Observer()).error < 1e-6
 
 
 @settings(max_examples=40)
@@ -73,7 +73,9 @@ def test_mass_is_conserved_and_stays_positive_far_past_the_cfl_limit(
     with session(everything(dimension), overrides | ({"domain.points": points} if dimension == 1 else {})) as opened:
         scheme = opened.finest
         moved = scheme.forward(speed * smooth_control(scheme, seed))
-        assert scheme.integrate(moved.density[-1]) + moved.exited.sum() == pytest.approx(scheme.mass, rel=1e-7)
+        assert scheme.level.integrate(moved.density[-1]) + moved.exited.sum() == pytest.approx(
+            scheme.level.mass, rel=1e-7
+        )
         assert moved.density.min() >= -1e-7 * moved.density.max()
 
 
@@ -110,7 +112,7 @@ def test_periodic_wave_travels_and_decays_with_coefficients_that_change_in_time(
 
 def test_initial_density_with_a_jump_has_its_exact_mass():
     with session("crowd", {"model.initial": "0.8 * (x < -0.513)", "domain.points": 41}) as opened:
-        assert opened.finest.mass == pytest.approx(0.8 * 0.487, rel=1e-3)
+        assert opened.finest.level.mass == pytest.approx(0.8 * 0.487, rel=1e-3)
 
 
 @pytest.mark.parametrize(

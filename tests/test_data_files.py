@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mfpetsc import InputError
-from mfpetsc.problem.data import read_samples
+from mfpetsc.problem.data.samples import read_samples
+from mfpetsc.problem.data.tables import read_rows
 from mfpetsc.problem.mesh import Mesh
-from mfpetsc.problem.tables import read_rows
 
 LINE = Mesh(((-1.0, 1.0),), (5,), (False,))
 PLANE = Mesh(((-1.0, 1.0), (0.0, 2.0)), (5, 3), (False, False))

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mfpetsc import InputError
-from mfpetsc.problem.calculus import differentiate, evaluate, fold
-from mfpetsc.problem.parser import parse
+from mfpetsc.problem.expressions.calculus import differentiate, evaluate, fold
+from mfpetsc.problem.expressions.parser import parse
 
 NAMES = ("x", "rho", "lambda")
 

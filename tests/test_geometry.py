@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 from PIL import Image
-from support import problem, session
+from support import session, task
 
 from mfpetsc import InputError
-from mfpetsc.driver.levels import plan_levels
-from mfpetsc.problem.geometry import survey
+from mfpetsc.geometry.survey import survey
+from mfpetsc.methods.conservative.levels import plan_levels
 from mfpetsc.studies.taylor import smooth_control
 
 ROOM = {
@@ -20,9 +20,9 @@ ROOM = {
 def exited_on_every_level(obstacle):
     with session(ROOM, {"domain.obstacle": obstacle, "solver.levels": 4}) as opened:
         fractions = []
-        for geometry, times in plan_levels(opened.geometry, opened.scope, opened.layout):
+        for geometry, times in plan_levels(opened.geometry, opened.setting.scope, opened.setting.layout):
             with opened.build(geometry, times) as scheme:
-                fractions.append(scheme.forward(smooth_control(scheme, 0)).exited.sum() / scheme.mass)
+                fractions.append(scheme.forward(smooth_control(scheme, 0)).exited.sum() / scheme.level.mass)
         return fractions, opened.warnings
 
 
@@ -41,7 +41,7 @@ def test_no_level_closes_a_narrow_door(centre):
 
 
 def test_door_has_its_own_width_and_not_the_grids():
-    geometry, _ = survey(problem(ROOM)._specification)
+    geometry, _ = survey(task(ROOM).specification)
     (door,) = geometry.doors
     assert door.cover.sum() / 51 == pytest.approx(0.026, rel=0.03)
 
@@ -49,7 +49,7 @@ def test_door_has_its_own_width_and_not_the_grids():
 @pytest.mark.parametrize("where", ["x == 3", "x == 1 and y == 0.5", "y == 0 and x > 5"])
 def test_exit_that_selects_no_boundary_is_an_error(where):
     with pytest.raises(InputError, match=r"exits\[0\].where.*selects no boundary"):
-        survey(problem(ROOM, {"exits.0.where": where})._specification)
+        survey(task(ROOM, {"exits.0.where": where}).specification)
 
 
 @pytest.mark.parametrize("mode", ["L", "RGB", "P", "1", "RGBA"])
@@ -60,6 +60,6 @@ def test_floor_plan_is_the_right_way_up_and_keeps_a_one_pixel_wall(mode):
     if mode == "RGBA":  # Black ink on a transparent, black sheet.
         image = Image.fromarray(np.dstack([0 * pixels] * 3 + [255 - pixels]))
     image.save("plan.png")
-    free = survey(problem(ROOM, {"domain.obstacle": {"file": "plan.png"}})._specification)[0].fill
+    free = survey(task(ROOM, {"domain.obstacle": {"file": "plan.png"}}).specification)[0].fill
     assert not free[-1, 0] and free[0, 0] and free[-1, -1]
     assert not free[:, 70].any()

@@ -8,9 +8,7 @@ import time
 from pathlib import Path
 
 import pytest
-from support import ENVIRONMENT, ROOT, SMALL, problem, sets, solve, summary
-
-from mfpetsc.problem.definition import export
+from support import ENVIRONMENT, ROOT, SMALL, sets, solve, summary, task
 
 CLUSTER = os.environ.get("MFPETSC_TEST_SLURM")
 """The configuration of the test cluster. Without it nothing is submitted, whatever SLURM is installed."""
@@ -22,7 +20,7 @@ NAME = "foule d'été"
 def _in_folder_with_spaces_and_accents(tmp_path, monkeypatch):
     (tmp_path / "mes expériences").mkdir()
     monkeypatch.chdir(tmp_path / "mes expériences")
-    Path(f"{NAME}.toml").write_bytes(export(problem("crowd", SMALL))["problem.toml"])
+    Path(f"{NAME}.toml").write_bytes(task("crowd", SMALL).files["problem.toml"])
 
 
 def call(*words, env=None):

@@ -6,7 +6,7 @@ from support import everything, session
 
 from mfpetsc import InputError
 from mfpetsc.space.kernels import build_interaction
-from mfpetsc.space.kernels.base import Placement
+from mfpetsc.space.kernels.base import ON_EDGES, Placement
 from mfpetsc.space.kernels.kernel import Kernel
 
 FORMS = [
@@ -32,7 +32,7 @@ def test_form_and_its_transpose_agree_with_the_dense_sum(form, text, weight, per
         overrides["domain.points"] = [13, 10, 7]
     with session(everything(len(periodic)), overrides) as opened:
         grid, mesh = opened.finest.grid, opened.finest.grid.mesh
-        kernel = Kernel(opened.specification.interaction, opened.scope)
+        kernel = Kernel(opened.specification.interaction, opened.setting.scope)
         interaction = opened.own(build_interaction(kernel, grid, Placement(0.5, averaged=False)))
         masses, *fields = np.random.default_rng(0).random((1 + mesh.dimension, *mesh.shape))
         sources, lengths = np.array(grid.flat(grid.positions)), np.array(mesh.lengths)[:, None, None]
@@ -42,21 +42,25 @@ def test_form_and_its_transpose_agree_with_the_dense_sum(form, text, weight, per
             steps = sources[:, None, :] - targets[:, :, None]
             steps -= np.array(periodic)[:, None, None] * lengths * np.round(steps / lengths)
             matrix = np.nan_to_num(weight(targets[0][:, None], sources[0], np.linalg.norm(steps, axis=0)) * steps[axis])
-            is_edge = opened.finest.open[axis].ravel()
+            is_edge = opened.finest.cells.open[axis].ravel()
             assert found.ravel()[is_edge] == pytest.approx((matrix @ masses.ravel())[is_edge], abs=1e-9)
-            fields[axis] *= opened.finest.open[axis]
+            fields[axis] *= opened.finest.cells.open[axis]
             transposed += matrix.T @ fields[axis].ravel()
         assert interaction.transposed(np.array(fields)).ravel() == pytest.approx(transposed, abs=1e-9)
         assert interaction.form.startswith(form) or (form == "rank" and any(periodic))
 
 
+def on_edges(opened):
+    return opened.own(build_interaction(opened.setting.kernel, opened.finest.grid, ON_EDGES))
+
+
 def test_smooth_general_kernel_needs_no_dense_matrix():
     with session("sznajd", {"model.interaction": "exp(-r^2 * (6 + 3 * x))"}) as opened:
-        x, scheme = np.linspace(-1, 1, 1000), opened.finest
+        x, interaction = np.linspace(-1, 1, 1000), on_edges(opened)
         edges = x[:-1, None] + 1 / 999
         expected = (np.exp(-((x - edges) ** 2) * (6 + 3 * edges)) * (x - edges)) @ np.cos(x)
-        assert scheme.interaction.form.startswith("rank")
-        assert scheme.interaction.velocities(np.cos(x))[0][:-1] == pytest.approx(expected, abs=1e-6)
+        assert interaction.form.startswith("rank")
+        assert interaction.velocities(np.cos(x))[0][:-1] == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize("points", [50, 100, 200])
@@ -65,7 +69,7 @@ def test_kernel_with_a_jump_is_second_order(points):
     with session("hegselmann-krause", {"domain.points": points}) as opened:
         scheme = opened.finest
         x = scheme.grid.positions[0]
-        found = scheme.interaction.velocities((2 + x) * scheme.cells.volume)[0][points // 2]
+        found = on_edges(opened).velocities((2 + x) * scheme.cells.volume)[0][points // 2]
         assert found == pytest.approx(2 * 0.15**3 / 3, abs=0.05 * (x[1] - x[0]) ** 2)
 
 

@@ -3,10 +3,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import SMALL, finish, session, solve, start
+from support import SMALL, finish, optimise, session, solve, start
 
 import mfpetsc
-from mfpetsc.driver.methods import optimise
 from mfpetsc.driver.observer import Observer
 
 

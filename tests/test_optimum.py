@@ -2,9 +2,8 @@
 
 import numpy as np
 import pytest
-from support import MINIMA, PAPER_CASES, SMALL, linear_quadratic, session, solve
+from support import MINIMA, PAPER_CASES, SMALL, linear_quadratic, optimise, session, solve
 
-from mfpetsc.driver.methods import optimise
 from mfpetsc.driver.observer import Observer
 
 TIGHT = {"solver.tolerance": 1e-8}

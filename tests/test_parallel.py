@@ -32,16 +32,18 @@ from mpi4py import MPI
 import mfpetsc
 from mfpetsc.parallel import petsc
 petsc.start(MPI.COMM_WORLD)
+from mfpetsc.api.problem import task_of
 from mfpetsc.driver.observer import Observer
 from mfpetsc.driver.session import Session
 from mfpetsc.parallel.team import Team
 from mfpetsc.studies.taylor import smooth_control
 
 def sweep(path, comm):
-    with np.errstate(all="ignore"), Session(mfpetsc.load(path), Team(comm), Observer()) as session:
+    task = task_of(mfpetsc.load(path))
+    with np.errstate(all="ignore"), Session(task, task.method.scheme(), Team(comm), Observer()) as session:
         scheme = session.finest
         moved = scheme.forward(smooth_control(scheme, 0))
-        derivative = scheme.backward(moved).derivative
+        derivative = task.method.objective(scheme).backward(moved).derivative
         fields = [scheme.grid.gather(part) for step in derivative for part in step]
         return moved.cost, moved.exited, scheme.grid.gather(moved.density[-1]), np.array(fields)
 
@@ -111,8 +113,8 @@ if world.rank < 2:
 
 def test_library_keeps_large_fields_distributed_and_saves_them():
     source = """
-import mfpetsc, mfpetsc.driver.api
-mfpetsc.driver.api._SHARED_VALUES = 0
+import mfpetsc, mfpetsc.api.solving
+mfpetsc.api.solving._SHARED_VALUES = 0
 for mode in ("all", "auto"):
     solution = mfpetsc.solve(mfpetsc.load("crowd", {"domain.points": 81, "time.steps": 20, "solver.distribute": mode}))
     solution.save(mode, plots=False)

@@ -4,12 +4,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 from PIL import Image
-from support import problem
+from support import problem, task
 
 import mfpetsc
 from mfpetsc import InputError
-from mfpetsc.problem.cases import cases
-from mfpetsc.problem.definition import fingerprint
+from mfpetsc.api.problem import task_of
+from mfpetsc.problem.definition.cases import cases
 
 CROWD = cases()["crowd"].read_text()
 
@@ -70,7 +70,7 @@ def test_paper_method_refuses_by_name_what_it_cannot_do(key, value):
 )
 def test_file_as_people_save_it_is_the_same_problem(content):
     Path("saved.toml").write_bytes(content)
-    assert fingerprint(mfpetsc.load("saved.toml")) == fingerprint(mfpetsc.load("crowd"))
+    assert task_of(mfpetsc.load("saved.toml")).fingerprint == task("crowd").fingerprint
 
 
 @pytest.mark.parametrize(
@@ -93,12 +93,12 @@ def test_unreadable_file_is_refused_with_its_cause(text, message):
 
 def test_constants_may_be_expressions_of_parameters():
     overrides = {"parameters": {"n": "2 * m", "m": 5}, "time.steps": "n", "time.grading": "sqrt(4)"}
-    assert problem("crowd", overrides)._specification.times == pytest.approx(3 * (np.arange(11) / 10) ** 2)
+    assert task("crowd", overrides).specification.times == pytest.approx(3 * (np.arange(11) / 10) ** 2)
 
 
 def test_paper_method_keeps_the_papers_even_steps_unless_told_otherwise():
     def first_step(overrides):
-        return problem("mass-transfer", {"solver.method": "paper"} | overrides)._specification.times[1]
+        return task("mass-transfer", {"solver.method": "paper"} | overrides).specification.times[1]
 
     assert first_step({}) == pytest.approx(3 / 200)
     assert first_step({"time.grading": 3}) == pytest.approx(3 / 200**3)

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
-from support import ROOT, SMALL, cli, everything, problem, solve, summary
+from support import ROOT, SMALL, cli, everything, problem, sets, solve, summary
 
 import mfpetsc
 from mfpetsc import InputError
@@ -144,3 +144,12 @@ def test_files_of_format_1_open_and_resume(method):
         "solver.max_iterations=500",
     )
     assert summary("out")["cost"] == pytest.approx(expected, rel=2e-4)
+
+
+def test_checkpoint_of_format_1_with_obstacles_resumes():
+    """It was stored by the first release, on a coarse level. Never write it again."""
+    shutil.copytree(ROOT / "tests/data/format-1/obstacles", "out")
+    os.rename("out/problem.toml", "room.toml")
+    more = {"solver.max_iterations": 500}
+    assert "after iteration 3" in cli("run", "room.toml", "--out", "out", "--resume", "--no-plots", *sets(more))
+    assert summary("out")["cost"] == pytest.approx(solve(problem("room.toml", more)).cost, rel=5e-3)

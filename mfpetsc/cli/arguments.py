@@ -2,12 +2,13 @@
 
 import argparse
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
-from .. import __version__
-from ..errors import InputError, shorten, suggest
+from mfpetsc.errors import InputError, shorten, suggest
+from mfpetsc.problem.definition.cases import cases
+from mfpetsc.version import __version__
 
 _EPILOG = """PROBLEM is a built-in case or a TOML file; RESULT is a folder that run or simulate wrote.
 PETSc's options, such as -log_view or -mfn_ncv 10, pass through.
@@ -37,7 +38,7 @@ def _duration(text: str) -> float:
     return sum(float(part) * 60**power for power, part in enumerate(text.split(":")[::-1]))
 
 
-def build_parser() -> tuple[argparse.ArgumentParser, dict[str, Any]]:
+def build_parser() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentParser]]:
     """The parser, and those of the commands by name."""
     parser = _Parser(
         prog="mfpetsc",
@@ -49,14 +50,14 @@ def build_parser() -> tuple[argparse.ArgumentParser, dict[str, Any]]:
     parser.add_argument("--version", action="version", version=f"mfpetsc {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
 
-    def command(name: str, job: str) -> Callable[..., Any]:
+    def command(name: str, job: str) -> Callable[..., argparse.Action]:
         return commands.add_parser(name, help=job, description=job, epilog=_EPILOG, allow_abbrev=False).add_argument
 
-    def talks(add: Callable[..., Any]) -> None:
+    def talks(add: Callable[..., argparse.Action]) -> None:
         add("--no-plots", action="store_true", help="draw no figures")
         add("--quiet", action="store_true", help="print only warnings and errors")
 
-    def solving(name: str, job: str, folder: str, **problem: str) -> Callable[..., Any]:
+    def solving(name: str, job: str, folder: str, **problem: str) -> Callable[..., argparse.Action]:
         add = command(name, job)
         add("problem", metavar="PROBLEM", **problem)
         add("--set", action="append", default=[], metavar="KEY=VALUE", help="set a key, as in cost.gamma=0.1")
@@ -65,7 +66,7 @@ def build_parser() -> tuple[argparse.ArgumentParser, dict[str, Any]]:
         talks(add)
         return add
 
-    def resumable(add: Callable[..., Any]) -> None:
+    def resumable(add: Callable[..., argparse.Action]) -> None:
         add(
             "--time-limit",
             type=_duration,
@@ -156,8 +157,6 @@ def _split(words: Sequence[str], own: Sequence[str], problems: Sequence[str]) ->
 
 def parse(words: Sequence[str]) -> argparse.Namespace:
     """The arguments, with PETSc's in `petsc_options`."""
-    from ..problem.cases import cases
-
     parser, commands = build_parser()
     if words and not words[0].startswith("-") and words[0] not in commands:
         raise InputError(f"unknown command '{shorten(words[0])}'. {suggest(words[0], commands)}")

@@ -4,26 +4,25 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import product
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
-from ..driver.ranks import idle_note, working_ranks
-from ..errors import ComputationError, InputError
-from ..parallel.team import Team, subteam
-from .arguments import split_assignment, split_values
-from .console import format_cost
-from .launch import Context
-
-if TYPE_CHECKING:
-    from ..driver.jobs import Output
+from mfpetsc.cli.arguments import split_assignment, split_values
+from mfpetsc.cli.console import format_cost
+from mfpetsc.cli.context import Context
+from mfpetsc.driver.output import Output
+from mfpetsc.driver.ranks import idle_note, working_ranks
+from mfpetsc.errors import ComputationError, InputError
+from mfpetsc.parallel.team import Team, subteam
+from mfpetsc.results.folder import safe_name
+from mfpetsc.results.summary import Summary
 
 
 @contextmanager
 def _workers(context: Context) -> Iterator[Team | None]:
     """The team that solves the problem, with PETSc started. The other ranks get None."""
-    world, problem = context.world, context.problem._specification
+    world, problem = context.world, context.problem.specification
     workers = working_ranks(problem, world)
     context.console.note(
-        f"{context.problem.name}: {problem.mesh.label}, {problem.steps} steps, {problem.solver.method} method"
+        f"{context.problem.name}: {problem.mesh.label}, {problem.steps} steps, {context.problem.method.name} method"
     )
     if len(workers) < world.size:
         context.console.note(idle_note(len(workers), world.size))
@@ -33,39 +32,33 @@ def _workers(context: Context) -> Iterator[Team | None]:
         yield team
 
 
-def _output(context: Context, suffix: str = "") -> "Output":
-    from ..driver.jobs import Output
-
+def _output(context: Context, suffix: str = "") -> Output:
     arguments = context.arguments
     interval = getattr(arguments, "checkpoint_interval", 0.0)
     return Output(context.folder(suffix), context.world.size, arguments.force, not arguments.no_plots, interval)
 
 
-def _conclude(context: Context, summary: dict[str, Any]) -> int:
-    console, status = context.console, summary["status"]
-    free = summary["cost_uncontrolled"]
-    counts = "" if status == "simulated" else f" after {summary['iterations']} iterations"
-    console.note(f"{status.replace('_', ' ').capitalize()}{counts} in {summary['seconds']:.1f} s")
+def _conclude(context: Context, summary: Summary) -> int:
+    console, status = context.console, summary.status
+    free = summary.cost_uncontrolled
+    counts = "" if status == "simulated" else f" after {summary.iterations} iterations"
+    console.note(f"{status.replace('_', ' ').capitalize()}{counts} in {summary.seconds:.1f} s")
     console.note(f"cost = {format_cost(summary)}" + ("" if free is None else f"; without control {free:.6g}"))
-    if summary["method"] == "paper" and summary["iterations"]:
-        console.note(
-            f"The paper's count of it, the last control with the density before: {summary['cost_history'][-1]:.6g}"
-        )
-    if exited := summary["mass_exited"]:
-        console.note(
-            f"Of a mass of {summary['mass_initial']:.4g}, the exits took {', '.join(f'{m:.4g}' for m in exited)}"
-        )
+    for remark in context.problem.method.remarks(summary):
+        console.note(remark)
+    if exited := summary.mass_exited:
+        console.note(f"Of a mass of {summary.mass_initial:.4g}, the exits took {', '.join(f'{m:.4g}' for m in exited)}")
     console.note(f"Result: {context.folder()}")
-    if status in ("converged", "simulated"):
+    if summary.is_finished:
         return 0
-    console.warn(f"not converged ({status}): {summary['hint']}")
+    console.warn(f"not converged ({status}): {summary.hint}")
     return 3
 
 
 def run(context: Context) -> int:
     with _workers(context) as team:
         if team:
-            from ..driver import jobs
+            from mfpetsc.driver import jobs
 
             return _conclude(
                 context,
@@ -80,7 +73,7 @@ def simulate(context: Context) -> int:
         arguments.out = context.folder("-simulate")
     with _workers(context) as team:
         if team:
-            from ..driver import jobs
+            from mfpetsc.driver import jobs
 
             control = arguments.control
             return _conclude(context, jobs.simulate(context.problem, team, context.console, _output(context), control))
@@ -90,7 +83,7 @@ def simulate(context: Context) -> int:
 def check(context: Context) -> int:
     with _workers(context) as team:
         if team:
-            from ..studies.taylor import THRESHOLD, taylor_test
+            from mfpetsc.studies.taylor import THRESHOLD, taylor_test
 
             test = taylor_test(context.problem, team, context.console)
             context.console.table(("step", "remainder", "order", "central difference", "relative error"), test.rows)
@@ -111,7 +104,7 @@ def converge(context: Context) -> int:
     if arguments.reference_steps and not arguments.steps:
         raise InputError("--reference-steps needs --steps")
     context.start_petsc(context.world)
-    from ..studies import convergence
+    from mfpetsc.studies import convergence
 
     if arguments.steps:
         plan = convergence.through_steps(problem, arguments.steps, arguments.reference_steps)
@@ -120,17 +113,21 @@ def converge(context: Context) -> int:
     output = _output(context, "-converge")
     study = convergence.study(plan, context.world, context.console, output)
     names = convergence.QUANTITIES
-    context.console.note(f"Relative errors in the maximum norm, against {study['reference']}:")
+    context.console.note(f"Relative errors in the maximum norm, against {study.reference}:")
     context.console.table(
         ("points", "steps", "cost", *(label for name in names for label in (f"{name} error", "order"))),
         [
             (
-                "×".join(map(str, row["points"])),
-                row["steps"],
-                f"{row['cost']:.9g}",
-                *(row[k][n] and format(row[k][n], f) for n in names for k, f in (("errors", ".3e"), ("orders", ".2f"))),
+                "×".join(map(str, row.points)),
+                row.steps,
+                f"{row.cost:.9g}",
+                *(
+                    by[n] and format(by[n] or 0, f)
+                    for n in names
+                    for by, f in ((row.errors, ".3e"), (row.orders, ".2f"))
+                ),
             )
-            for row in study["rows"]
+            for row in study.rows
         ],
     )
     context.console.note(f"Result: {output.folder}")
@@ -143,44 +140,42 @@ def sweep(context: Context) -> int:
     if not all(axes.values()) or len(axes) < len(arguments.over):
         raise InputError("give each --over its own key and at least one value, as in --over cost.gamma=0.1,1")
     if arguments.out is None:
-        from ..results.folder import safe_name
-
         arguments.out = Path("results", f"{safe_name(Path(arguments.problem).stem)}-sweep")
     context.start_petsc(context.world)
-    from ..studies import parameters
+    from mfpetsc.studies import parameters
 
     choices = (dict(zip(axes, values, strict=True)) for values in product(*map(dict.fromkeys, axes.values())))
     points = parameters.prepare(arguments.problem, context.overrides, choices)
     rows = parameters.sweep(points, context.world, console, _output(context), arguments.ranks_per_run)
-    columns = (*axes, "status", "cost", "cost_error", "cost_uncontrolled", "iterations")
-    console.table(columns, [[row[column] for column in columns] for row in rows])
+    columns = ("status", "cost", "cost_error", "cost_uncontrolled", "iterations")
+    console.table((*axes, *columns), [[*row.values.values(), *(getattr(row, c) for c in columns)] for row in rows])
     console.note(f"Result: {arguments.out}")
     context.computed = False  # Rank 0 may have had no run, and then has read no option.
     for row in rows:
-        if row["message"]:
-            console.warn(f"{row['folder']}: {row['message']}")
-    statuses = {row["status"] for row in rows}
+        if row.message:
+            console.warn(f"{row.folder}: {row.message}")
+    statuses = {row.status for row in rows}
     return 1 if "failed" in statuses else 0 if statuses == {"converged"} else 3
 
 
 def agents(context: Context) -> int:
     arguments = context.arguments
     context.start_petsc(context.world)
-    from ..studies.agents import drive_agents
+    from mfpetsc.studies.agents import drive_agents
 
     team, console = Team(context.world), context.console
     report = drive_agents(arguments.result, arguments.count, arguments.seed, team, console, not arguments.no_plots)
     console.table(
-        ("", f"{report['count']} agents", "mean field"),
+        ("", f"{report.count} agents", "mean field"),
         [
             (
                 "cost",
-                f"{report['cost']:.6g} ± {report['cost_standard_error']:.1e}",
-                report["cost_mean_field"],
+                f"{report.cost:.6g} ± {report.cost_standard_error:.1e}",
+                report.cost_mean_field,
             ),
-            ("exited fraction", report["exited_fraction"], report["exited_fraction_mean_field"]),
+            ("exited fraction", report.exited_fraction, report.exited_fraction_mean_field),
         ],
     )
-    console.note(f"Mean distance to the density: {report['density_distance']:.2%} of the mass")
+    console.note(f"Mean distance to the density: {report.density_distance:.2%} of the mass")
     console.note(f"Result: {arguments.result / 'agents.json'}")
     return 0

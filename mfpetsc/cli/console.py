@@ -5,10 +5,10 @@ import sys
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any
 
-from ..driver.observer import Observer
-from ..parallel.environment import launched_size
+from mfpetsc.driver.observer import Observer
+from mfpetsc.parallel.environment import launched_size
+from mfpetsc.results.summary import Summary
 
 
 def _on_terminal() -> bool:
@@ -65,17 +65,17 @@ class Console(Observer):
     def stop_reason(self) -> str | None:
         return self._stop()
 
-    def table(self, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    def table(self, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
         cells = [list(header), *([_cell(value) for value in row] for row in rows)]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         for row in cells:
             self.note("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)))
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     return "-" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
-def format_cost(summary: dict[str, Any]) -> str:
-    error = summary["cost_error"]
-    return f"{summary['cost']:.6g}" + (" (error not estimated)" if error is None else f" ± {error:.1e}")
+def format_cost(summary: Summary) -> str:
+    error = summary.cost_error
+    return f"{summary.cost:.6g}" + (" (error not estimated)" if error is None else f" ± {error:.1e}")

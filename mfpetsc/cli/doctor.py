@@ -6,11 +6,11 @@ import subprocess
 import sys
 from collections.abc import Callable
 
-from .. import __version__
-from ..errors import Error
-from ..parallel import petsc
-from ..parallel.diagnosis import check_launcher, mpi_library
-from ..parallel.environment import OPEN_MPI_PERMISSIONS, launched_rank, launched_size, start_mpi
+from mfpetsc.errors import Error
+from mfpetsc.parallel import petsc
+from mfpetsc.parallel.diagnosis import check_launcher, mpi_library
+from mfpetsc.parallel.environment import OPEN_MPI_PERMISSIONS, launched_rank, launched_size, start_mpi
+from mfpetsc.version import __version__
 
 _PROBE = "from mpi4py import MPI; import h5py; print('probe', MPI.COMM_WORLD.size, h5py.get_config().mpi)"
 
@@ -59,9 +59,7 @@ class _Examination:
 
     def petsc(self) -> str:
         petsc.start(start_mpi().COMM_WORLD)
-        from ..driver.report import versions
-
-        found, folder = versions(), os.path.dirname(sys.modules["petsc4py"].__file__ or "")
+        found, folder = petsc.versions(), os.path.dirname(sys.modules["petsc4py"].__file__ or "")
         return f"PETSc {found['petsc']} and SLEPc {found['slepc']}, real double precision, from {folder}"
 
     def hdf5(self) -> str:

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout
 from io import StringIO
 
-from ..errors import Interrupted, explain
-from ..parallel.environment import launched_rank, limit_threads
-from .arguments import parse
+from mfpetsc.cli.arguments import parse
+from mfpetsc.errors import Interrupted, explain
+from mfpetsc.parallel.environment import launched_rank, limit_threads
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -22,14 +22,14 @@ def main(words: Sequence[str] | None = None) -> int:
         with redirect_stdout(sys.stdout if speaks else StringIO()):
             arguments = parse(sys.argv[1:] if words is None else words)
         if arguments.command in ("cases", "init", "plot"):
-            from . import serial
+            from mfpetsc.cli import serial
 
             return getattr(serial, arguments.command)(arguments) if speaks else 0
         if arguments.command == "doctor":
-            from .doctor import doctor
+            from mfpetsc.cli.doctor import doctor
 
             return doctor()
-        from .launch import launch
+        from mfpetsc.cli.launch import launch
 
         return launch(arguments)
     except (Exception, KeyboardInterrupt) as error:

@@ -3,8 +3,8 @@
 from argparse import Namespace
 from pathlib import Path
 
-from ..errors import InputError, shorten, suggest
-from ..problem import cases as builtin
+from mfpetsc.errors import InputError, shorten, suggest
+from mfpetsc.problem.definition import cases as builtin
 
 
 def cases(_: Namespace) -> int:
@@ -34,8 +34,8 @@ def init(arguments: Namespace) -> int:
 
 
 def plot(arguments: Namespace) -> int:
-    from ..figures.animation import draw_animation
-    from ..figures.overview import draw_overview
+    from mfpetsc.figures.animation import draw_animation
+    from mfpetsc.figures.overview import draw_overview
 
     print(f"Wrote {draw_overview(arguments.result)} and its PDF")
     if arguments.animate:

@@ -1,1 +1,1 @@
-"""Ties a problem, a scheme and an optimiser into a run."""
+"""A whole run, by any method: its session, checkpoints, summary and result folder."""

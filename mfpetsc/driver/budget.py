@@ -3,10 +3,10 @@
 import math
 from dataclasses import dataclass
 
-from ..errors import InputError
-from ..parallel.memory import available_per_rank, format_bytes
-from ..parallel.team import Team
-from ..problem.schema import Specification
+from mfpetsc.errors import InputError
+from mfpetsc.parallel.memory import available_per_rank, format_bytes
+from mfpetsc.parallel.team import Team
+from mfpetsc.problem.definition.schema import Specification
 
 _FEWEST_PAIRS, _MOST_PAIRS = 3, 40
 

@@ -2,15 +2,14 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, along, interpolate
-from ..errors import InputError
-from ..results.archive import Archive
-from ..results.record import STEP_CONTROL, Series
-from ..schemes.base import Scheme
+from mfpetsc.arrays import Array, along, interpolate
+from mfpetsc.errors import InputError
+from mfpetsc.results.archive import Archive
+from mfpetsc.results.record import STEP_CONTROL, Series
+from mfpetsc.schemes.base import Scheme
 
 
 def as_series(scheme: Scheme, control: Array) -> Series:
@@ -39,7 +38,7 @@ def load_control(archive: Archive, scheme: Scheme, name: str = STEP_CONTROL) -> 
     instants = (times[1:] + times[:-1]) / 2 if staggered else times
     read = lru_cache(2)(lambda k: archive.slice(name, k))
 
-    def component(axis: int, time: float, positions: Sequence[Array]) -> Any:
+    def component(axis: int, time: float, positions: Sequence[Array]) -> Array:
         place = float(np.interp(time, instants, np.arange(stored)))
         values = (1 - place % 1) * read(int(place))[..., axis] + place % 1 * read(min(int(place) + 1, stored - 1))[
             ..., axis

@@ -4,38 +4,28 @@ import shutil
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
-from ..errors import ComputationError, InputError, Interrupted
-from ..parallel.memory import format_bytes
-from ..parallel.team import Team
-from ..problem.definition import Problem, export, fingerprint
-from ..results.archive import Archive, open_result, read_summary
-from ..results.checkpoint import ensure_same_problem
-from ..results.folder import CHECKPOINT, Folder
-from ..results.record import STEP_CONTROL, Record
-from ..results.writer import has_parallel_hdf5
-from .budget import result_bytes
-from .controls import load_control
-from .methods import optimise
-from .observer import Observer
-from .report import make_record
-from .session import Outcome, Session
+from mfpetsc.driver.budget import result_bytes
+from mfpetsc.driver.controls import load_control
+from mfpetsc.driver.method import Method, Task
+from mfpetsc.driver.observer import Observer
+from mfpetsc.driver.output import Output
+from mfpetsc.driver.report import make_record
+from mfpetsc.driver.session import Outcome, Session
+from mfpetsc.errors import ComputationError, InputError, Interrupted
+from mfpetsc.parallel.memory import format_bytes
+from mfpetsc.parallel.team import Team
+from mfpetsc.results.archive import Archive, open_result, read_summary
+from mfpetsc.results.checkpoint import ensure_same_problem
+from mfpetsc.results.folder import CHECKPOINT, Folder
+from mfpetsc.results.record import STEP_CONTROL, Record
+from mfpetsc.results.summary import Summary
+from mfpetsc.results.writer import has_parallel_hdf5
+from mfpetsc.schemes.base import Scheme
 
-Summary = dict[str, Any]
-
-
-@dataclass(frozen=True)
-class Output:
-    """`ranks` counts the idle ones too."""
-
-    folder: Path
-    ranks: int
-    force: bool = False
-    plots: bool = True
-    checkpoint_interval: float = 300.0
+_Scheme = TypeVar("_Scheme", bound=Scheme)
 
 
 class _Checkpoints:
@@ -51,14 +41,15 @@ class _Checkpoints:
 
 
 def _open(stack: ExitStack, team: Team, opener: Callable[[], Archive]) -> Archive:
-    archive: Any = None
+    archive = None
     with team.locally():
         archive = stack.enter_context(opener())
     team.check()
+    assert archive is not None
     return archive
 
 
-def _stored(stack: ExitStack, folder: Folder, problem: Problem, force: bool) -> Archive | None:
+def _stored(stack: ExitStack, folder: Folder, problem: Task, force: bool) -> Archive | None:
     """The checkpoint of this problem, or else its result. With `force`, only a checkpoint that fits."""
     try:
         if folder.has(CHECKPOINT):
@@ -67,7 +58,7 @@ def _stored(stack: ExitStack, folder: Folder, problem: Problem, force: bool) -> 
             archive = _open(stack, folder.team, lambda: open_result(folder.path))
         else:
             return None
-        ensure_same_problem(archive, fingerprint(problem))
+        ensure_same_problem(archive, problem.fingerprint)
     except InputError:
         if force:
             return None
@@ -75,34 +66,39 @@ def _stored(stack: ExitStack, folder: Folder, problem: Problem, force: bool) -> 
     return archive
 
 
-def run(problem: Problem, team: Team, observer: Observer, output: Output, resume: bool = False) -> Summary:
+def run(problem: Task, team: Team, observer: Observer, output: Output, resume: bool = False) -> Summary:
     """With `resume`, go on from what is stored, unless that has converged to this tolerance already."""
-    settings = problem._specification.solver
+    method = problem.method
     with ExitStack() as stack:
         folder = stack.enter_context(Folder(output.folder, team))
         checkpoint = _stored(stack, folder, problem, output.force) if resume else None
-        if checkpoint and (done := checkpoint.notes.get("summary")):
-            if done["status"] == "converged" and done["tolerance"] <= settings.active_tolerance:
+        if checkpoint and (done := checkpoint.notes.summary):
+            if done.status == "converged" and done.tolerance <= problem.tolerance:
                 observer.note(f"{folder.path} holds the converged result already; --force computes it again.")
                 if not folder.has("overview.pdf"):
                     _draw(folder, output)
                 return done
-            if settings.method == "paper" or done["status"] == "simulated":
+            if not method.resumes_from_result or done.status == "simulated":
                 checkpoint = None  # Such a result lacks what the search needs to go on.
         advice = "Go on with --resume, replace" if folder.has(CHECKPOINT) else "Replace"
         folder.ensure_replaceable(
-            list(export(problem)),
+            list(problem.files),
             output.force or bool(checkpoint),
             f"{advice} it with --force, or choose another --out",
         )
-        session = stack.enter_context(Session(problem, team, observer))
+        save, progress = (
+            _Checkpoints(folder, output.checkpoint_interval),
+            checkpoint.notes.progress if checkpoint else None,
+        )
+        session = stack.enter_context(Session(problem, method.scheme(), team, observer, save=save, progress=progress))
         _check_disk(session, folder, optimising=True)
-        session.save = _Checkpoints(folder, output.checkpoint_interval)
-        outcome = optimise(session, checkpoint)
+        if checkpoint:
+            observer.note(f"Resuming after iteration {session.progress.iterations}.")
+        outcome = method.optimise(session, checkpoint)
         if outcome.status == "interrupted" and team.on_root(lambda: _has_converged(folder.path)):
             raise Interrupted(f"{outcome.hint}. Until then, {folder.path} keeps its earlier, converged result")
         try:
-            return _publish(session, outcome, folder, output)
+            return _publish(method, session, outcome, folder, output)
         except ComputationError:
             with suppress(ComputationError):  # A checkpoint is smaller, and may still fit.
                 if outcome.status == "converged" and not folder.has("summary.json"):
@@ -116,31 +112,29 @@ def _has_converged(folder: Path) -> bool:
     return False
 
 
-def simulate(problem: Problem, team: Team, observer: Observer, output: Output, control: Path | None) -> Summary:
+def simulate(problem: Task, team: Team, observer: Observer, output: Output, control: Path | None) -> Summary:
     """One forward sweep, under the control of the result folder `control` or else under `control.initial`."""
     if control and control.resolve() == output.folder.resolve():
         raise InputError(f"the simulation would replace {control}, where its control is from. Choose another --out")
     with ExitStack() as stack:
         source = control and _open(stack, team, lambda: open_result(control))
         folder = stack.enter_context(Folder(output.folder, team))
-        folder.ensure_replaceable(
-            list(export(problem)), output.force, "Replace it with --force, or choose another --out"
-        )
-        session = stack.enter_context(Session(problem, team, observer, optimising=False))
+        folder.ensure_replaceable(list(problem.files), output.force, "Replace it with --force, or choose another --out")
+        session = stack.enter_context(Session(problem, problem.method.scheme(), team, observer, optimising=False))
         _check_disk(session, folder, optimising=False)
         scheme = session.finest
         values = load_control(source, scheme) if source else scheme.initial_control()
         if source and (bounded := scheme.within_bounds(values)) is not values:
-            bounded *= scheme.cells.area > 0
-            if team.max(float((bounded != values * (scheme.cells.area > 0)).any())):
+            bounded *= scheme.cells.open
+            if team.max(float((bounded != values * scheme.cells.open).any())):
                 session.warn(f"the control of {control} was cut to control.bounds")
             values = bounded
         with team.watching(observer.stop_reason):
             trajectory = scheme.forward(values)
-        return _publish(session, Outcome(trajectory, "simulated"), folder, output)
+        return _publish(problem.method, session, Outcome(trajectory, "simulated"), folder, output)
 
 
-def _check_disk(session: Session, folder: Folder, optimising: bool) -> None:
+def _check_disk(session: Session[Scheme], folder: Folder, optimising: bool) -> None:
     need, team = result_bytes(session.specification, optimising), session.team
     if need > (free := team.on_root(lambda: shutil.disk_usage(folder.path).free)):
         raise InputError(
@@ -151,16 +145,18 @@ def _check_disk(session: Session, folder: Folder, optimising: bool) -> None:
         session.observer.note("h5py has no MPI driver, so all output goes through rank 0: see 'mfpetsc doctor'.")
 
 
-def _publish(session: Session, outcome: Outcome, folder: Folder, output: Output) -> Summary:
-    record = make_record(session, outcome, output.ranks)
-    folder.publish(record, keep_checkpoint=outcome.status not in ("converged", "simulated"))
+def _publish(
+    method: Method[_Scheme], session: Session[_Scheme], outcome: Outcome, folder: Folder, output: Output
+) -> Summary:
+    record = make_record(method, session, outcome, output.ranks)
+    folder.publish(record, keep_checkpoint=not record.summary.is_finished)
     _draw(folder, output)
-    return record.notes["summary"]
+    return record.summary
 
 
 def _draw(folder: Folder, output: Output) -> None:
     def draw() -> None:
-        from ..figures.overview import draw_overview
+        from mfpetsc.figures.overview import draw_overview
 
         draw_overview(folder.path)
 

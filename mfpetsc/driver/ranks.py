@@ -1,14 +1,12 @@
 """Choose the ranks that work on a problem."""
 
-from typing import Any
-
-from ..errors import InputError
-from ..parallel.partition import arrange, worthwhile_ranks
-from ..parallel.team import ranks_with_a_core
-from ..problem.schema import Specification
+from mfpetsc.errors import InputError
+from mfpetsc.parallel.partition import arrange, worthwhile_ranks
+from mfpetsc.parallel.team import Comm, ranks_with_a_core
+from mfpetsc.problem.definition.schema import Specification
 
 
-def working_ranks(problem: Specification, comm: Any) -> list[int]:
+def working_ranks(problem: Specification, comm: Comm) -> list[int]:
     """Collective."""
     points = problem.mesh.points
     if problem.solver.distribute == "all":

@@ -3,16 +3,15 @@
 import ctypes
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from ..arrays import Array
-from ..parallel.petsc import PETSC_ERRORS, Owner, call_c, reading_options
-from ..parallel.team import Team
-from ..space.maps import shared_vector
+from mfpetsc.arrays import Array
+from mfpetsc.parallel.petsc import PETSC_ERRORS, Owner, call_c, reading_options
+from mfpetsc.parallel.team import Team
+from mfpetsc.space.maps import shared_vector
 
 _LARGEST_PROJECTION = 400
 _LARGEST_UPDATE = 1e3
@@ -37,8 +36,8 @@ class Arnoldi(Owner):
 
     def __init__(
         self,
-        operator: Any,
-        function: Any,
+        operator: PETSc.Mat,
+        function: SLEPc.FN,
         restart: int,
         tolerance: float,
         team: Team,
@@ -75,7 +74,7 @@ class Arnoldi(Owner):
             self._hessenberg_part = np.triu(np.ones((self._restart + 1, self._restart)), -1)
             mfn.setMonitor(self._after_cycle)
 
-    def _after_cycle(self, _mfn: Any, _cycle: int, update: float) -> None:
+    def _after_cycle(self, _mfn: SLEPc.MFN, _cycle: int, update: float) -> None:
         self._updates.append(update)
         if self._cycles is not None:
             self._basis.setActiveColumns(0, self._restart)

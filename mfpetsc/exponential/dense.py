@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ..arrays import Array
-from ..parallel.petsc import Owner
-from ..space.maps import LinearMap, dense_map
-from .arnoldi import ActionError, Trace
-from .functions import DenseExponential
-from .generator import Generator
-from .route import Route
+from mfpetsc.arrays import Array
+from mfpetsc.exponential.arnoldi import ActionError, Trace
+from mfpetsc.exponential.functions import DenseExponential
+from mfpetsc.exponential.generator import Generator
+from mfpetsc.exponential.route import Route
+from mfpetsc.parallel.petsc import Owner
+from mfpetsc.space.maps import LinearMap, dense_map
 
 LARGEST_GRID = 2000
 

@@ -1,16 +1,15 @@
 """SLEPc's FN objects, and the exponential of a small dense matrix."""
 
-from typing import Any
-
 import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from ..arrays import Array
-from ..parallel.petsc import Owner
+from mfpetsc.arrays import Array
+from mfpetsc.parallel.petsc import Owner
+from mfpetsc.parallel.team import Comm
 
 
-def make_function(owner: Owner, kind: str, comm: Any) -> Any:
+def make_function(owner: Owner, kind: str, comm: Comm) -> SLEPc.FN:
     function = owner.own(SLEPc.FN().create(comm))
     function.setType(kind)
     if kind == "exp":
@@ -23,7 +22,7 @@ class DenseExponential(Owner):
 
     def __init__(self) -> None:
         super().__init__()
-        self._by_size: dict[int, tuple[Any, Array, Any, Any]] = {}
+        self._by_size: dict[int, tuple[SLEPc.FN, Array, PETSc.Mat, PETSc.Mat]] = {}
 
     def __call__(self, matrix: Array) -> Array:
         size = len(matrix)
@@ -40,7 +39,7 @@ class DenseExponential(Owner):
             return self._evaluate(matrix, *tools)
 
     @staticmethod
-    def _evaluate(matrix: Array, function: Any, arrays: Array, argument: Any, result: Any) -> Array:
+    def _evaluate(matrix: Array, function: SLEPc.FN, arrays: Array, argument: PETSc.Mat, result: PETSc.Mat) -> Array:
         arrays[0] = matrix.ravel()  # PETSc sees the transpose, and gives the transpose back.
         function.evaluateFunctionMat(argument, result)
         return arrays[1].reshape(matrix.shape).copy()

@@ -9,14 +9,13 @@ so the border costs no message.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..arrays import Array
-from ..parallel.petsc import Owner
-from ..space.grid import Grid
+from mfpetsc.arrays import Array
+from mfpetsc.parallel.petsc import Owner
+from mfpetsc.space.grid import Grid
 
 
 @dataclass(frozen=True)
@@ -87,7 +86,7 @@ class Generator(Owner):
             starts = np.searchsorted(rows[part], np.arange(self.rows + 1)).astype(PETSc.IntType)
             return starts, columns[part], self._values[part]
 
-        arrays: Any = compressed(slice(split))
+        arrays: object = compressed(slice(split))
         if grid.team.size > 1:
             arrays = (arrays, compressed(slice(split, None)))
         self.matrix = self.own(PETSc.Mat().createAIJWithArrays(((self.rows, None),) * 2, arrays, comm=grid.team.comm))
@@ -113,18 +112,18 @@ class Generator(Owner):
             column[cells] = values
         return step * columns
 
-    def shell(self, owner: Owner, product: Callable[[Any, Any], None]) -> Any:
+    def shell(self, owner: Owner, product: Callable[[PETSc.Vec, PETSc.Vec], None]) -> PETSc.Mat:
         """A matrix of Â's layout whose product with x is `product(x, y)`."""
 
         class Context:
-            def mult(self, _: Any, x: Any, y: Any) -> None:
+            def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
                 product(x, y)
 
         matrix = PETSc.Mat().createPython(self.matrix.getSizes(), Context(), comm=self.grid.team.comm)
         matrix.setUp()
         return owner.own(matrix)
 
-    def coupled_product(self, x: Any, y: Any, factor: float) -> None:
+    def coupled_product(self, x: PETSc.Vec, y: PETSc.Vec, factor: float) -> None:
         """y = `matrix` x + factor × the coupling of x."""
         assert self.coupling is not None
         self.matrix.mult(x, y)

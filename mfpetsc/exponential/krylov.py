@@ -2,11 +2,11 @@
 
 import math
 
-from ..arrays import Array
-from .arnoldi import Arnoldi, Trace
-from .functions import make_function
-from .generator import Generator
-from .route import Route
+from mfpetsc.arrays import Array
+from mfpetsc.exponential.arnoldi import Arnoldi, Trace
+from mfpetsc.exponential.functions import make_function
+from mfpetsc.exponential.generator import Generator
+from mfpetsc.exponential.route import Route
 
 
 class Krylov(Route):

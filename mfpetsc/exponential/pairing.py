@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
-from ..space.grid import Grid
-from .arnoldi import Trace
-from .functions import DenseExponential
+from mfpetsc.arrays import Array
+from mfpetsc.exponential.arnoldi import Trace
+from mfpetsc.exponential.functions import DenseExponential
+from mfpetsc.space.grid import Grid
 
 
 @dataclass(frozen=True)

@@ -7,17 +7,17 @@ from typing import TypeVar
 import numpy as np
 from petsc4py import PETSc
 
-from ..arrays import Array
-from ..errors import BreakdownError, InputError
-from ..parallel.petsc import Owner
-from .arnoldi import ActionError, Trace
-from .dense import LARGEST_GRID, Dense
-from .functions import DenseExponential
-from .generator import Generator
-from .krylov import Krylov
-from .pairing import Pairing, pair
-from .route import Route
-from .shift_invert import ShiftInvert
+from mfpetsc.arrays import Array
+from mfpetsc.errors import BreakdownError, InputError
+from mfpetsc.exponential.arnoldi import ActionError, Trace
+from mfpetsc.exponential.dense import LARGEST_GRID, Dense
+from mfpetsc.exponential.functions import DenseExponential
+from mfpetsc.exponential.generator import Generator
+from mfpetsc.exponential.krylov import Krylov
+from mfpetsc.exponential.pairing import Pairing, pair
+from mfpetsc.exponential.route import Route
+from mfpetsc.exponential.shift_invert import ShiftInvert
+from mfpetsc.parallel.petsc import Owner
 
 ROUTES: dict[str, type[Route]] = {route.name: route for route in (Krylov, ShiftInvert, Dense)}
 _MOST_SUBSTEPS = 5000

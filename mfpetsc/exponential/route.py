@@ -2,10 +2,10 @@
 
 from abc import ABC, abstractmethod
 
-from ..arrays import Array
-from ..parallel.petsc import Owner
-from .arnoldi import Trace
-from .generator import Generator
+from mfpetsc.arrays import Array
+from mfpetsc.exponential.arnoldi import Trace
+from mfpetsc.exponential.generator import Generator
+from mfpetsc.parallel.petsc import Owner
 
 
 class Route(Owner, ABC):

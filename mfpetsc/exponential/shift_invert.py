@@ -1,19 +1,18 @@
 """Krylov on Z = (σ − τÂ)⁻¹, with exp(τÂ) = exp(σ − 1/Z). The count of solves ignores the stiffness."""
 
 import math
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from ..arrays import Array
-from ..parallel.petsc import reading_options
-from ..space.maps import shared_vector
-from .arnoldi import ActionError, Arnoldi, Trace
-from .functions import make_function
-from .generator import Generator
-from .route import Route
+from mfpetsc.arrays import Array
+from mfpetsc.exponential.arnoldi import ActionError, Arnoldi, Trace
+from mfpetsc.exponential.functions import make_function
+from mfpetsc.exponential.generator import Generator
+from mfpetsc.exponential.route import Route
+from mfpetsc.parallel.petsc import reading_options
+from mfpetsc.space.maps import shared_vector
 
 _SHIFT = 10.0
 _SLACK = 100.0
@@ -31,7 +30,7 @@ class ShiftInvert(Route):
         self._step = 0.0
         self._solvers: dict[tuple[bool, int], Arnoldi] = {}
         self._correction: tuple[Array, Array] | None = None
-        self._iteration: Any = None
+        self._iteration: PETSc.KSP = None
         self._inner_failure = False
         generator.load(0.0, shift=_SHIFT)
         transform = self.own(SLEPc.ST().create(team.comm))
@@ -71,7 +70,7 @@ class ShiftInvert(Route):
             capacitance = np.eye(len(solved)) / step - generator.grid.team.sum(solved @ right)
             self._correction = (np.linalg.inv(capacitance) @ solved, np.ascontiguousarray(right.T))
 
-    def _coupled_inverse(self, x: Any, y: Any) -> None:
+    def _coupled_inverse(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         if self._correction is None:
             self._iterative_solver().solve(x, y)
             self._inner_failure |= self._iteration.getConvergedReason() < 0
@@ -81,7 +80,7 @@ class ShiftInvert(Route):
         solution = y.array[: self.generator.points]
         solution += self.generator.grid.team.sum(right.dot(solution)).dot(left)
 
-    def _iterative_solver(self) -> Any:
+    def _iterative_solver(self) -> PETSc.KSP:
         """GMRES for a coupling without factors, preconditioned by the LU of the rest."""
         if self._iteration is None:
             generator = self.generator

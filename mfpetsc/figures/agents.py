@@ -1,21 +1,21 @@
 """agents.png and agents.pdf: some of the agents, over the mean-field density."""
 
-from typing import Any
-
 import numpy as np
+from matplotlib.figure import Figure
 
-from ..arrays import Array
-from ..results.archive import Archive
-from . import spacetime
-from .canvas import CONTROLLED, literal, new_figure, save
-from .planes import Plane, panel_height, scales, snapshots
+from mfpetsc.arrays import Array
+from mfpetsc.figures import spacetime
+from mfpetsc.figures.canvas import CONTROLLED, literal, new_figure, save
+from mfpetsc.figures.planes import Plane, panel_height, scales, snapshots
+from mfpetsc.results.archive import Archive
+from mfpetsc.results.studies import AgentsReport
 
 
-def draw_agents(archive: Archive, paths: Array, final_masses: Array, report: dict[str, Any]) -> None:
+def draw_agents(archive: Archive, paths: Array, final_masses: Array, report: AgentsReport) -> None:
     """`paths` is shaped (time, axis, agent)."""
     title = (
-        f"{literal(archive.notes['summary']['name'])}:  {report['count']} agents pay {report['cost']:.5g} "
-        f"± {report['cost_standard_error']:.1g},  the mean field {report['cost_mean_field']:.5g}"
+        f"{literal(archive.summary.name)}:  {report.count} agents pay {report.cost:.5g} "
+        f"± {report.cost_standard_error:.1g},  the mean field {report.cost_mean_field:.5g}"
     )
     figure = (
         _line(archive, paths, final_masses, title) if archive.mesh.dimension == 1 else _planes(archive, paths, title)
@@ -23,7 +23,7 @@ def draw_agents(archive: Archive, paths: Array, final_masses: Array, report: dic
     save(figure, archive.path.with_name("agents"))
 
 
-def _line(archive: Archive, paths: Array, final_masses: Array, title: str) -> Any:
+def _line(archive: Archive, paths: Array, final_masses: Array, title: str) -> Figure:
     figure = new_figure(11, 4.4, title, constrained_layout=True)
     left, right = figure.subplots(1, 2)
     mesh, image = archive.mesh, spacetime.read_image(archive, "density")
@@ -42,7 +42,7 @@ def _line(archive: Archive, paths: Array, final_masses: Array, title: str) -> An
     return figure
 
 
-def _planes(archive: Archive, paths: Array, title: str) -> Any:
+def _planes(archive: Archive, paths: Array, title: str) -> Figure:
     indices = snapshots(archive)
     figure = new_figure(12.5, panel_height(archive, 2.6) + 1.3, title, constrained_layout=True)
     panels = figure.subplots(1, len(indices), squeeze=False)[0]

@@ -1,17 +1,19 @@
 """animation.gif, written by Pillow."""
 
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from PIL import Image
 
-from ..results.archive import Archive, open_result
-from ..results.folder import aside
-from .canvas import CONTROLLED, headline, new_figure, occupied
-from .curves import DENSITIES
-from .planes import Plane, panel_height, scales
+from mfpetsc.figures.canvas import CONTROLLED, headline, new_figure, occupied
+from mfpetsc.figures.curves import DENSITIES
+from mfpetsc.figures.planes import Plane, panel_height, scales
+from mfpetsc.results.archive import Archive, open_result
+from mfpetsc.results.folder import aside
 
 _FRAMES = 50
 
@@ -21,7 +23,7 @@ def draw_animation(folder: Path) -> Path:
         warnings.filterwarnings("ignore", "Glyph")
         times, line = archive.times, archive.mesh.dimension == 1
         indices = sorted({int(np.abs(times - time).argmin()) for time in np.linspace(0, times[-1], _FRAMES)})
-        figure = new_figure(9, 3.8 if line else panel_height(archive, 3.4) + 1.4, headline(archive.notes["summary"]))
+        figure = new_figure(9, 3.8 if line else panel_height(archive, 3.4) + 1.4, headline(archive.summary))
         figure.set_dpi(90)
         panels = figure.subplots(
             1,
@@ -35,7 +37,7 @@ def draw_animation(folder: Path) -> Path:
             },
         )
         peak, speed = scales(archive, indices)
-        frames: list[Any] = []
+        frames: list[Image.Image] = []
         for k in indices:
             for axes in panels:
                 axes.clear()
@@ -53,7 +55,7 @@ def draw_animation(folder: Path) -> Path:
     return folder / "animation.gif"
 
 
-def _line_frame(panels: Any, archive: Archive, k: int, peak: float, speed: float) -> None:
+def _line_frame(panels: Sequence[Axes], archive: Archive, k: int, peak: float, speed: float) -> None:
     x, density = archive.mesh.line(0), archive.slice("density", k)
     for name, label, colour, line in DENSITIES:
         if name in archive:
@@ -73,7 +75,7 @@ def _line_frame(panels: Any, archive: Archive, k: int, peak: float, speed: float
         axes.set(xlabel="$x$", xlim=archive.mesh.bounds[0], title=f"$t$ = {archive.times[k]:.3g}")
 
 
-def _plane_frame(panels: Any, archive: Archive, k: int, peak: float, speed: float) -> Any:
+def _plane_frame(panels: Sequence[Axes], archive: Archive, k: int, peak: float, speed: float) -> ScalarMappable:
     for axes, (name, label, _, _) in zip(panels, DENSITIES, strict=True):
         axes.set_visible(name in archive)
         if name in archive:

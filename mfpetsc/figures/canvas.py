@@ -2,16 +2,16 @@
 
 import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from ..arrays import Array
-from ..errors import shorten
-from ..results.archive import Archive
-from ..results.folder import aside
+from mfpetsc.arrays import Array
+from mfpetsc.errors import shorten
+from mfpetsc.results.archive import Archive
+from mfpetsc.results.folder import aside
+from mfpetsc.results.summary import Summary
 
 DENSITY_COLOURS, CONTROL_COLOURS = "viridis", "RdBu_r"
 CONTROLLED, UNCONTROLLED, NEUTRAL = "#0072b2", "#d55e00", "#555555"
@@ -28,21 +28,21 @@ def literal(text: str) -> str:
     return shorten(text, 70).replace("$", r"\$")
 
 
-def new_figure(width: float, height: float, title: str, **options: Any) -> Any:
+def new_figure(width: float, height: float, title: str, **options: object) -> Figure:
     figure = Figure(figsize=(width, height), dpi=130, **options)
     FigureCanvasAgg(figure)
     figure.suptitle(title)
     return figure
 
 
-def headline(summary: dict[str, Any]) -> str:
-    error, free = summary["cost_error"], summary["cost_uncontrolled"]
-    text = f"{literal(summary['name'])}:  $J$ = {summary['cost']:.5g}" + ("" if error is None else f" ± {error:.1g}")
-    text += f",  without control {free:.4g}" if free not in (None, summary["cost"]) else ""
-    return text + ("" if summary["status"] == "converged" else f"  ({summary['status'].replace('_', ' ')})")
+def headline(summary: Summary) -> str:
+    error, free = summary.cost_error, summary.cost_uncontrolled
+    text = f"{literal(summary.name)}:  $J$ = {summary.cost:.5g}" + ("" if error is None else f" ± {error:.1g}")
+    text += f",  without control {free:.4g}" if free not in (None, summary.cost) else ""
+    return text + ("" if summary.status == "converged" else f"  ({summary.status.replace('_', ' ')})")
 
 
-def save(figure: Any, stem: Path) -> Path:
+def save(figure: Figure, stem: Path) -> Path:
     """Write the PNG and the PDF, and return the former."""
     for suffix in (".png", ".pdf"):
         with aside(stem.with_suffix(suffix)) as partial, warnings.catch_warnings():

@@ -1,12 +1,12 @@
 """Panels of curves over iterations or time."""
 
-from typing import Any
-
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from ..results.archive import Archive
-from .canvas import CONTROLLED, UNCONTROLLED
+from mfpetsc.figures.canvas import CONTROLLED, UNCONTROLLED
+from mfpetsc.results.archive import Archive
+from mfpetsc.results.summary import Summary
 
 DENSITIES = (
     ("density", "controlled", CONTROLLED, "-"),
@@ -14,13 +14,13 @@ DENSITIES = (
 )
 
 
-def draw_history(axes: Any, summary: dict[str, Any]) -> None:
-    """The paper method's own history; for the default, the levels side by side."""
-    if summary["status"] == "simulated":
+def draw_history(axes: Axes, summary: Summary) -> None:
+    """The levels side by side."""
+    if summary.status == "simulated":
         axes.set_axis_off()
         return
-    levels = summary["level_histories"]
-    start = int(summary["method"] == "paper")
+    levels = summary.level_histories
+    start = min(1, summary.iterations - sum(len(costs) - 1 for costs in levels))  # 1 if the start is not listed.
     for number, costs in enumerate(levels):
         finest = number == len(levels) - 1
         label = "this grid" if finest else "coarser grids" if number == 0 else None
@@ -38,7 +38,7 @@ def draw_history(axes: Any, summary: dict[str, Any]) -> None:
         axes.legend(frameon=False, loc="upper right")
 
 
-def draw_moments(axes: Any, archive: Archive) -> None:
+def draw_moments(axes: Axes, archive: Archive) -> None:
     """The mass inside if there are exits, and otherwise the peak density."""
     mesh, exits = archive.mesh, "exit" in archive.maps
     chosen = np.unique(np.linspace(0, len(archive.times) - 1, 60).astype(int))

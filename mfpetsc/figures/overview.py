@@ -1,13 +1,14 @@
 """overview.png and overview.pdf."""
 
 from pathlib import Path
-from typing import Any
 
-from ..results.archive import Archive, open_result
-from . import spacetime
-from .canvas import headline, new_figure, save
-from .curves import draw_history, draw_moments
-from .planes import Plane, panel_height, scales, snapshots
+from matplotlib.figure import Figure
+
+from mfpetsc.figures import spacetime
+from mfpetsc.figures.canvas import headline, new_figure, save
+from mfpetsc.figures.curves import draw_history, draw_moments
+from mfpetsc.figures.planes import Plane, panel_height, scales, snapshots
+from mfpetsc.results.archive import Archive, open_result
 
 
 def draw_overview(folder: Path) -> Path:
@@ -16,8 +17,8 @@ def draw_overview(folder: Path) -> Path:
         return save(figure, folder / "overview")
 
 
-def _line(archive: Archive) -> Any:
-    summary, compared = archive.notes["summary"], "density_uncontrolled" in archive
+def _line(archive: Archive) -> Figure:
+    summary, compared = archive.summary, "density_uncontrolled" in archive
     figure = new_figure(12, 7, headline(summary))
     # Fixed margins: an automatic layout would double the time that this takes.
     margins = {"left": 0.06, "right": 0.965, "bottom": 0.08, "top": 0.895, "wspace": 0.3, "hspace": 0.36}
@@ -38,8 +39,8 @@ def _line(archive: Archive) -> Any:
     return figure
 
 
-def _planes(archive: Archive) -> Any:
-    summary, indices = archive.notes["summary"], snapshots(archive)
+def _planes(archive: Archive) -> Figure:
+    summary, indices = archive.summary, snapshots(archive)
     compared = "density_uncontrolled" in archive
     rows = [("density", upward) for upward in range(1, archive.mesh.dimension)] + [
         ("density_uncontrolled", 1)

@@ -2,15 +2,16 @@
 
 from bisect import bisect
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import PowerNorm
 
-from ..arrays import AXES, Array
-from ..results.archive import Archive
-from .canvas import DENSITY_COLOURS, occupied
+from mfpetsc.arrays import AXES, Array
+from mfpetsc.figures.canvas import DENSITY_COLOURS, occupied
+from mfpetsc.results.archive import Archive
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Plane:
             else f"{text},  ${AXES[across]}$ = {self.archive.mesh.line(across)[self.index]:.2g}"
         )
 
-    def draw_density(self, axes: Any, density: Array, peak: float) -> Any:
+    def draw_density(self, axes: Axes, density: Array, peak: float) -> ScalarMappable:
         """With obstacles in grey and exits in red."""
         mesh, maps = self.archive.mesh, self.archive.maps
         extent = [
@@ -64,13 +65,13 @@ class Plane:
         axes.locator_params(nbins=4)
         return shown
 
-    def _doors(self) -> list[Any]:
+    def _doors(self) -> list[Array]:
         mesh, exits = self.archive.mesh, self.cut(self.archive.maps["exit"]) > 0
         points = np.stack(np.meshgrid(mesh.line(0), mesh.line(self.upward)), axis=-1)
         sides = [(exits[side], points[side]) for side in (np.s_[0], np.s_[-1], np.s_[:, 0], np.s_[:, -1])]
         return [line[k : k + 2] for is_exit, line in sides for k in np.flatnonzero(is_exit[:-1] & is_exit[1:])]
 
-    def draw_arrows(self, axes: Any, density: Array, control: Array, speed: float, key: bool = False) -> None:
+    def draw_arrows(self, axes: Axes, density: Array, control: Array, speed: float, key: bool = False) -> None:
         """An arrow of `speed` is about as long as the arrows are apart."""
         mesh = self.archive.mesh
         apart = max(mesh.lengths[0], mesh.lengths[self.upward]) / 22

@@ -1,15 +1,15 @@
 """Panels of a one-dimensional result, with x across and t upward."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import PowerNorm
 
-from ..arrays import Array
-from ..results.archive import Archive
-from .canvas import CONTROL_COLOURS, DENSITY_COLOURS, NEUTRAL, occupied
-from .curves import DENSITIES
+from mfpetsc.arrays import Array
+from mfpetsc.figures.canvas import CONTROL_COLOURS, DENSITY_COLOURS, NEUTRAL, occupied
+from mfpetsc.figures.curves import DENSITIES
+from mfpetsc.results.archive import Archive
 
 _ROWS, _COLUMNS = 300, 1000
 
@@ -20,7 +20,7 @@ def read_image(archive: Archive, name: str) -> Array:
     places = np.interp(np.linspace(0, archive.times[-1], _ROWS), archive.times, np.arange(len(archive.times)))
     before = np.minimum(places.astype(int), len(archive.times) - 2)
     if archive.mesh.size * len(archive.times) < 1e7:
-        rows: Any = archive.blocks(name)[:, ::stride]
+        rows: Array | dict[int, Array] = archive.blocks(name)[:, ::stride]
     else:
         rows = {k: archive.slice(name, k)[::stride].copy() for k in {*before, *(before + 1)}}
     return np.array(
@@ -28,7 +28,7 @@ def read_image(archive: Archive, name: str) -> Array:
     ).reshape(_ROWS, -1)
 
 
-def _show(axes: Any, archive: Archive, image: Array, title: str, **style: Any) -> Any:
+def _show(axes: Axes, archive: Archive, image: Array, title: str, **style: object) -> ScalarMappable:
     extent = (*archive.mesh.bounds[0], 0, archive.times[-1])
     shown = axes.imshow(image, origin="lower", aspect="auto", extent=extent, interpolation="nearest", **style)
     if "solid" in archive.maps:
@@ -38,18 +38,18 @@ def _show(axes: Any, archive: Archive, image: Array, title: str, **style: Any) -
     return shown
 
 
-def draw_density(axes: Any, archive: Archive, image: Array, title: str, peak: float) -> Any:
+def draw_density(axes: Axes, archive: Archive, image: Array, title: str, peak: float) -> ScalarMappable:
     return _show(axes, archive, np.maximum(image, 0), title, cmap=DENSITY_COLOURS, norm=PowerNorm(0.6, 0, peak))
 
 
-def draw_control(axes: Any, archive: Archive, density: Array) -> Any:
+def draw_control(axes: Axes, archive: Archive, density: Array) -> ScalarMappable:
     control = np.ma.masked_where(~occupied(density, archive, axis=1), read_image(archive, "control"))
     limit = float(np.quantile(np.abs(control.compressed()), 0.995)) or 1.0
     colours = colormaps[CONTROL_COLOURS].with_extremes(bad="0.8")
     return _show(axes, archive, control, "Control (grey: no mass)", cmap=colours, vmin=-limit, vmax=limit)
 
 
-def draw_profiles(axes: Any, archive: Archive) -> None:
+def draw_profiles(axes: Axes, archive: Archive) -> None:
     x, last = archive.mesh.line(0), len(archive.times) - 1
     axes.plot(x, archive.slice("density", 0), ":", color=NEUTRAL, label="initial")
     for name, label, colour, line in DENSITIES:

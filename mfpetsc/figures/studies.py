@@ -1,24 +1,22 @@
 """The figures of a convergence study and of a parameter sweep."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib.ticker import NullFormatter
 
-from .canvas import CONTROLLED, NEUTRAL, UNCONTROLLED, literal, new_figure, save
+from mfpetsc.figures.canvas import CONTROLLED, NEUTRAL, UNCONTROLLED, literal, new_figure, save
+from mfpetsc.results.studies import Convergence, SweepRow
 
 
-def draw_convergence(study: dict[str, Any], order: int, folder: Path) -> None:
-    figure = new_figure(
-        11, 3.9, f"{literal(study['name'])}: errors against {study['reference']}", constrained_layout=True
-    )
-    rows = [row for row in study["rows"] if row["errors"]["cost"] is not None]
-    in_time = study["rows"][0]["steps"] != study["rows"][-1]["steps"]
-    counts = np.array([row["steps"] if in_time else row["points"][0] for row in rows])
+def draw_convergence(study: Convergence, order: int, folder: Path) -> None:
+    figure = new_figure(11, 3.9, f"{literal(study.name)}: errors against {study.reference}", constrained_layout=True)
+    rows = [row for row in study.rows if row.errors["cost"] is not None]
+    in_time = study.rows[0].steps != study.rows[-1].steps
+    counts = np.array([row.steps if in_time else row.points[0] for row in rows])
     titles = {"density": r"$\rho(T)$", "adjoint": r"$\psi(0)$", "cost": "$J$"}
     for axes, (name, title) in zip(figure.subplots(1, 3), titles.items(), strict=True):
-        errors = np.maximum([row["errors"][name] for row in rows], 1e-17)
+        errors = np.maximum([row.errors[name] or 0 for row in rows], 1e-17)
         axes.loglog(counts, errors[-1] * (counts[-1] / counts) ** order, "--", color=NEUTRAL, label=f"order {order}")
         axes.loglog(counts, errors, "o", color=CONTROLLED, label="measured")
         axes.set_xticks(counts, [str(count) for count in counts])
@@ -28,11 +26,11 @@ def draw_convergence(study: dict[str, Any], order: int, folder: Path) -> None:
     save(figure, folder / "converge")
 
 
-def draw_sweep(rows: list[dict[str, Any]], keys: list[str], folder: Path) -> None:
+def draw_sweep(rows: list[SweepRow], keys: list[str], folder: Path) -> None:
     """The cost against the first key, with one curve for each choice of the others."""
     figure = new_figure(6.5, 4.4, "Parameter sweep", constrained_layout=True)
     axes = figure.subplots()
-    texts = list(dict.fromkeys(row[keys[0]] for row in rows))
+    texts = list(dict.fromkeys(row.values[keys[0]] for row in rows))
     try:
         places = np.array([float(text) for text in texts])
     except ValueError:
@@ -42,19 +40,19 @@ def draw_sweep(rows: list[dict[str, Any]], keys: list[str], folder: Path) -> Non
         axes.set_xticks(places, [literal(text) for text in texts], rotation=20, ha="right")
     elif places.min() > 0 and places.max() > 20 * places.min():
         axes.set_xscale("log")
-    curves: dict[str, list[Any]] = {}
+    curves: dict[str, list[tuple[float | None, ...]]] = {}
     for row in rows:
-        if row["cost"] is not None:
+        if row.cost is not None:
             point = (
-                places[texts.index(row[keys[0]])],
-                row["cost"],
-                row["cost_error"] or 0,
-                row["cost_uncontrolled"],
-                row["status"] == "converged",
+                places[texts.index(row.values[keys[0]])],
+                row.cost,
+                row.cost_error or 0,
+                row.cost_uncontrolled,
+                row.status == "converged",
             )
-            curves.setdefault(", ".join(f"{key} = {row[key]}" for key in keys[1:]), []).append(point)
+            curves.setdefault(", ".join(f"{key} = {row.values[key]}" for key in keys[1:]), []).append(point)
     for name, points in curves.items():
-        x, cost, error, free, converged = np.array(sorted(points, key=lambda point: point[0]), float).T
+        x, cost, error, free, converged = np.array(sorted(points, key=lambda point: point[0] or 0), float).T
         axes.errorbar(x, cost, error, fmt="o-", label=literal(name or "controlled"), color=None if name else CONTROLLED)
         if not name:
             axes.plot(x, free, "s--", color=UNCONTROLLED, label="no control")

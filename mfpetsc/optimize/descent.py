@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from ..arrays import Array
-from ..problem.schema import PaperSettings
+from mfpetsc.arrays import Array
+from mfpetsc.problem.definition.schema import PaperSettings
 
 
 class Sweeps(Protocol):

@@ -7,13 +7,13 @@ away where the weight is small; so does this one, without the blending and the c
 import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Generic
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import BreakdownError
-from .objective import Gradient, Objective
+from mfpetsc.arrays import Array
+from mfpetsc.errors import BreakdownError
+from mfpetsc.optimize.objective import Evaluated, Gradient, Objective
 
 _SUFFICIENT = 1e-4
 _TRIALS = 7
@@ -21,11 +21,11 @@ _LEAST_COSINE = 1e-3
 """A pair whose Δu and ΔN are nearer to orthogonal has doubtful curvature."""
 
 
-class Lbfgs:
+class Lbfgs(Generic[Evaluated]):
     """`state` is always the best control so far, and `gap` the estimate of how far its J is from the minimum."""
 
     def __init__(
-        self, objective: Objective, start: Any, memory: int, pairs: Iterable[tuple[Array, Array]] = ()
+        self, objective: Objective[Evaluated], start: Evaluated, memory: int, pairs: Iterable[tuple[Array, Array]] = ()
     ) -> None:
         self.objective, self.state = objective, start
         self.pairs = deque(pairs, maxlen=memory)
@@ -34,7 +34,7 @@ class Lbfgs:
         self.breakdown: BreakdownError | None = None
         self._costs: list[float] = []
 
-    def iterate(self, tolerance: float, floor: float, accepted: Callable[[Any], None]) -> Iterator[None]:
+    def iterate(self, tolerance: float, floor: float, accepted: Callable[[Evaluated], None]) -> Iterator[None]:
         """Yield before each step, until `status` is "converged" or "stalled".
 
         Converged means that the gap is at most tolerance × max(|J|, floor). Each new state goes to `accepted`.
@@ -60,18 +60,18 @@ class Lbfgs:
             gradient = self.objective.backward(self.state)
             self.pairs.append((change, np.subtract(gradient.direction, before, out=before)))
 
-    def _free(self, gradient: Gradient) -> Any:
+    def _free(self, gradient: Gradient) -> Array:
         """1 where the control may move, and 0 where it is pressed against a bound."""
         if self.objective.bounds is None:
-            return np.float32(1)
+            return np.ones((), np.float32)
         (lower, upper), control = self.objective.bounds, self.state.control
         return ~(((control <= lower) & (gradient.direction > 0)) | ((control >= upper) & (gradient.direction < 0)))
 
-    def _direction(self, gradient: Gradient, free: Any) -> tuple[Array, float]:
+    def _direction(self, gradient: Gradient, free: Array) -> tuple[Array, float]:
         """The two-loop recursion, and its scalar first matrix θ. The step is minus the direction."""
         weight, total = gradient.weight * free, self.objective.total
-        direction, work = gradient.direction * free, np.empty_like(weight)
-        plain_step = 1 / self.objective.convexity
+        direction: Array = gradient.direction * free
+        work, plain_step = np.empty_like(weight), 1 / self.objective.convexity
         used: list[tuple[Array, Array, float, float]] = []
         for change, response in reversed(self.pairs):
             np.multiply(weight, change, out=work)
@@ -94,7 +94,7 @@ class Lbfgs:
         direction *= free
         return direction, plain_step
 
-    def _estimate_gap(self, gradient: Gradient, free: Any, direction: Array) -> float:
+    def _estimate_gap(self, gradient: Gradient, free: Array, direction: Array) -> float:
         """The larger of twice what the quadratic model promises, and the bound for a convex J, ‖N‖²/(2γ).
 
         That bound is far too high for an ill-conditioned J, so a steady history may lower it.
@@ -117,7 +117,7 @@ class Lbfgs:
         earlier, later = self._costs[-11] - self._costs[-6], self._costs[-6] - self._costs[-1]
         return max(later, 2 * later**2 / (earlier - later)) if later < 0.8 * earlier else math.inf
 
-    def _fall_back(self, gradient: Gradient, free: Any, plain_step: float) -> Any:
+    def _fall_back(self, gradient: Gradient, free: Array, plain_step: float) -> Evaluated | None:
         """Forget the pairs and follow N; failing that, the derivative alone, which must descend."""
         had_pairs = bool(self.pairs)
         self.pairs.clear()
@@ -127,7 +127,7 @@ class Lbfgs:
         steepest = gradient.derivative / (gradient.weight + 1e-35) * free
         return self._search(steepest * (plain_step / gradient.scale), gradient)
 
-    def _search(self, direction: Array, gradient: Gradient) -> Any:
+    def _search(self, direction: Array, gradient: Gradient) -> Evaluated | None:
         """Backtrack on the true J. Returns the new state, or None."""
         objective, state = self.objective, self.state
         limit, length = objective.step_limit(state, gradient), 1.0

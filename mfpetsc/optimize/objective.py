@@ -1,11 +1,13 @@
 """All that an optimiser knows of a problem. Arrays are this rank's parts; every call is collective."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from ..arrays import Array
+from mfpetsc.arrays import Array
+from mfpetsc.parallel.team import Team
 
 
 class State(Protocol):
@@ -35,21 +37,22 @@ class Gradient:
         return cls(np.empty(shape), direction, weight, trust, scale)
 
 
-class Objective(Protocol):
-    @property
-    def bounds(self) -> tuple[float, float] | None: ...
+Evaluated = TypeVar("Evaluated", bound=State)
 
-    @property
-    def convexity(self) -> float:
-        """The curvature that the penalty on the control alone gives J."""
 
-    def forward(self, control: Array) -> Any:
-        """Evaluate a control, giving a `State`. May raise `BreakdownError` for one that is too wild."""
+class Objective(ABC, Generic[Evaluated]):
+    """`convexity` is the curvature that the penalty on the control alone gives J."""
 
-    def backward(self, state: Any) -> Gradient: ...
+    def __init__(self, team: Team, bounds: tuple[float, float] | None, convexity: float) -> None:
+        self.total, self.bounds, self.convexity = team.sum, bounds, convexity
 
-    def total(self, values: Any) -> Any:
-        """Sum over the ranks."""
+    @abstractmethod
+    def forward(self, control: Array) -> Evaluated:
+        """Evaluate a control. May raise `BreakdownError` for one that is too wild."""
 
-    def step_limit(self, state: Any, gradient: Gradient) -> float:
+    @abstractmethod
+    def backward(self, state: Evaluated) -> Gradient: ...
+
+    @abstractmethod
+    def step_limit(self, state: Evaluated, gradient: Gradient) -> float:
         """The most that one step may change any entry of the control."""

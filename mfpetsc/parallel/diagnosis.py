@@ -1,8 +1,10 @@
 """Faults of the installation. Each check returns a finding with its remedy, or None."""
 
-from typing import Any
+from types import ModuleType
 
-from .environment import launched_size
+import numpy as np
+
+from mfpetsc.parallel.environment import launched_size
 
 
 def check_launcher(world_size: int, library: str) -> str | None:
@@ -16,9 +18,7 @@ def check_launcher(world_size: int, library: str) -> str | None:
     )
 
 
-def check_scalars(scalar_type: Any) -> str | None:
-    import numpy as np
-
+def check_scalars(scalar_type: type) -> str | None:
     if np.dtype(scalar_type) == np.float64:
         return None
     return (
@@ -37,5 +37,5 @@ def check_versions(petsc4py: str, slepc4py: str) -> str | None:
     return f"PETSc {petsc4py} is too old. Install 3.18 or later" if releases[0] < (3, 18) else None
 
 
-def mpi_library(mpi: Any) -> str:
+def mpi_library(mpi: ModuleType) -> str:
     return " ".join(mpi.Get_library_version().replace("\0", "").split("\n")[0].split(",")[0].split())

@@ -6,9 +6,9 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from types import ModuleType
 
-from ..errors import ComputationError
+from mfpetsc.errors import ComputationError
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
 _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
@@ -69,7 +69,7 @@ def find_distribution_packages() -> None:
             sys.path += sorted(glob.glob(f"/usr/lib/{name}dir/*/*-real/lib/python3/dist-packages"))[-1:]
 
 
-def start_mpi() -> Any:
+def start_mpi() -> ModuleType:
     """The module mpi4py.MPI, initialised."""
     if "mpi4py.MPI" not in sys.modules and _first_integer(_LAUNCHER_RANKS) is None:
         # Alone, Open MPI needs no daemon and no network; looking for them costs up to a second.

@@ -7,8 +7,8 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-from .environment import start_mpi
-from .team import Team
+from mfpetsc.parallel.environment import start_mpi
+from mfpetsc.parallel.team import Team
 
 
 def _node_limit() -> float:

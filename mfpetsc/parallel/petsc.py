@@ -7,11 +7,13 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
-from ..errors import ComputationError, InputError, shorten
-from .diagnosis import check_scalars, check_versions
-from .environment import INSTALL_REMEDY, find_distribution_packages
+from mfpetsc.errors import ComputationError, InputError, shorten
+from mfpetsc.parallel.diagnosis import check_scalars, check_versions, mpi_library
+from mfpetsc.parallel.environment import INSTALL_REMEDY, find_distribution_packages, start_mpi
+from mfpetsc.parallel.team import Comm
+from mfpetsc.version import __version__
 
 PETSC_ERRORS = (RuntimeError, SystemError)
 """PETSc.Error is the former, and cannot be named before the start. slepc4py 3.26 wraps it in the latter."""
@@ -29,7 +31,7 @@ def reading_options() -> Iterator[None]:
         raise InputError(f"PETSc refused one of its options: {shorten(detail, 300)}") from None
 
 
-def start(comm: Any, options: Sequence[str] = ()) -> None:
+def start(comm: Comm, options: Sequence[str] = ()) -> None:
     """Initialise PETSc and SLEPc with `comm` as their world, unless that was done. Collective."""
     find_distribution_packages()
     try:
@@ -49,6 +51,14 @@ def start(comm: Any, options: Sequence[str] = ()) -> None:
         finding = f"PETSc or SLEPc cannot be loaded ({error}). {INSTALL_REMEDY}"
     if finding:
         raise ComputationError(finding)
+
+
+def versions() -> dict[str, str]:
+    """Of this program and its libraries, once they have started."""
+    petsc, slepc = (
+        ".".join(map(str, sys.modules[name].Sys.getVersion())) for name in ("petsc4py.PETSc", "slepc4py.SLEPc")
+    )
+    return {"mfpetsc": __version__, "petsc": petsc, "slepc": slepc, "mpi": mpi_library(start_mpi())}
 
 
 class Owner:
@@ -86,9 +96,7 @@ class Owner:
 @contextmanager
 def stage(name: str) -> Iterator[None]:
     """Count the block under `name` in the report of -log_view."""
-    from petsc4py import PETSc
-
-    logged = PETSc.Log.Stage(name)
+    logged = sys.modules["petsc4py.PETSc"].Log.Stage(name)
     logged.push()
     try:
         yield
@@ -101,7 +109,7 @@ def _library(module: str) -> ctypes.CDLL:
     return ctypes.CDLL(importlib.import_module(module).__file__)
 
 
-def call_c(module: str, function: str, *arguments: Any) -> None:
+def call_c(module: str, function: str, *arguments: object) -> None:
     """Call a function of the public C interface that the Python `module` links but does not wrap."""
     if code := getattr(_library(module), function)(*arguments):
         raise ComputationError(f"{function} failed with PETSc error {code}")

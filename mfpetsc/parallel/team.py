@@ -9,9 +9,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..errors import Error, Interrupted, explain
-from .environment import start_mpi
+from mfpetsc.arrays import Array
+from mfpetsc.errors import Error, Interrupted, explain
+from mfpetsc.parallel.environment import start_mpi
 
+Comm = Any
+"""An mpi4py communicator. Naming its class would start MPI."""
+_Numbers = TypeVar("_Numbers", float, Array)
 _Result = TypeVar("_Result")
 _PATIENCE = 4.0
 """Seconds that a failed rank waits for the others before it aborts the job."""
@@ -24,7 +28,7 @@ class Team:
     error, goes on with harmless values, and all raise at the next `check`.
     """
 
-    def __init__(self, comm: Any = None) -> None:
+    def __init__(self, comm: Comm = None) -> None:
         """Without `comm`, a team of one that needs no MPI."""
         self.comm = comm
         self.rank: int = 0 if comm is None else comm.rank
@@ -33,19 +37,19 @@ class Team:
         """Returns a reason to stop, if there is one on this rank."""
         self._deferred: Error | None = None
 
-    def sum(self, values: Any) -> Any:
+    def sum(self, values: _Numbers) -> _Numbers:
         return self._reduce(values, "SUM")
 
-    def max(self, values: Any) -> Any:
+    def max(self, values: _Numbers) -> _Numbers:
         return self._reduce(values, "MAX")
 
-    def _reduce(self, values: Any, operation: str) -> Any:
+    def _reduce(self, values: _Numbers, operation: str) -> _Numbers:
         if self.size == 1:
             return values
         total = np.array(values, dtype=None if isinstance(values, np.ndarray) else float, order="C")
         mpi = sys.modules["mpi4py.MPI"]
         self.comm.Allreduce(mpi.IN_PLACE, total, getattr(mpi, operation))
-        return total if total.ndim else total.item()
+        return total if isinstance(values, np.ndarray) else total.item()
 
     def gather(self, value: _Result) -> list[_Result]:
         """Every rank's value on rank 0, and nothing elsewhere."""
@@ -92,14 +96,14 @@ class Team:
             self.watch = previous
 
 
-def _first(comm: Any, error: Error | None) -> Error:
+def _first(comm: Comm, error: Error | None) -> Error:
     """The error of the lowest rank that has one. Failures come before requests to stop."""
     reports = comm.allgather(error and (type(error), str(error)))
     kind, message = min(filter(None, reports), key=lambda report: report[0] is Interrupted)
     return error if error and (type(error), str(error)) == (kind, message) else kind(message)
 
 
-def wait_quietly(comm: Any, limit: float = np.inf) -> bool:
+def wait_quietly(comm: Comm, limit: float = np.inf) -> bool:
     """A barrier that sleeps, where MPI's would spin. False if `limit` seconds pass first."""
     request, start, pause = comm.Ibarrier(), time.monotonic(), 1e-4
     while not any(request.Test() for _ in range(10)):  # Each test moves the barrier one round on.
@@ -111,7 +115,7 @@ def wait_quietly(comm: Any, limit: float = np.inf) -> bool:
 
 
 @contextmanager
-def together(comm: Any) -> Iterator[None]:
+def together(comm: Comm) -> Iterator[None]:
     """All ranks leave the block together, idle ones without spinning, and with the same error.
 
     If one fails while others are stuck in a collective call, it reports and aborts the job.
@@ -136,7 +140,7 @@ def together(comm: Any) -> Iterator[None]:
         raise failure
 
 
-def ranks_with_a_core(comm: Any) -> list[int]:
+def ranks_with_a_core(comm: Comm) -> list[int]:
     """The ranks that remain when no node runs more of them than it has cores. Collective."""
     cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
     node = comm.Split_type(start_mpi().COMM_TYPE_SHARED)
@@ -146,7 +150,7 @@ def ranks_with_a_core(comm: Any) -> list[int]:
 
 
 @contextmanager
-def subteam(comm: Any, group: int | None) -> Iterator[Team | None]:
+def subteam(comm: Comm, group: int | None) -> Iterator[Team | None]:
     """The team of the ranks that name the same `group`. Those that name none get None, and idle."""
     part = comm.Split(start_mpi().UNDEFINED if group is None else group)
     try:

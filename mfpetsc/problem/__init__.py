@@ -1,1 +1,1 @@
-"""What is solved: the schema, expressions, data files and geometry. Knows no PETSc."""
+"""What is solved: expressions, data files, and the definition that they make up. Knows no PETSc."""

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, Box, spread
+from mfpetsc.arrays import Array, Box, spread
 
 
 @dataclass(frozen=True)

@@ -4,20 +4,21 @@ import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
 
-from ..arrays import AXES, Array, Box
-from ..errors import InputError
-from ..parallel.team import Team
-from ..problem.mesh import Mesh
-from .record import FORMAT
-from .writer import checksum
+from mfpetsc.arrays import AXES, Array, Box
+from mfpetsc.errors import InputError
+from mfpetsc.parallel.team import Team
+from mfpetsc.problem.definition.entries import Tables
+from mfpetsc.problem.mesh import Mesh
+from mfpetsc.results.notes import Notes
+from mfpetsc.results.summary import FORMAT, Summary
+from mfpetsc.results.writer import checksum
 
 
-def check_format(version: Any, path: Path) -> None:
+def check_format(version: int, path: Path) -> None:
     if version > FORMAT:
         raise InputError(
             f"{path} has format {version}, from a newer mfpetsc; this one reads up to format {FORMAT}. Upgrade mfpetsc"
@@ -33,7 +34,7 @@ class Archive:
             self._file = file = h5py.File(path, "r")
             try:
                 check_format(int(file.attrs["format"]), path)
-                self.notes: dict[str, Any] = json.loads(file["solver/notes"][:].tobytes())
+                self.notes = Notes.decode(file["solver/notes"][:].tobytes())
                 self.times: Array = file["t"][:]
                 bounds = tuple((float(a), float(b)) for a, b in file.attrs["bounds"].reshape(-1, 2))
                 points = tuple(len(file[axis][:]) for axis in AXES[: len(bounds)])
@@ -42,7 +43,13 @@ class Archive:
             except BaseException:
                 file.close()
                 raise
-        self._datasets: dict[str, tuple[Any, Array | None]] = {}
+        self._datasets: dict[str, tuple[h5py.Dataset, Array | None]] = {}
+
+    @property
+    def summary(self) -> Summary:
+        if self.notes.summary is None:
+            raise self._damaged("it has no summary")
+        return self.notes.summary
 
     def __enter__(self) -> "Archive":
         return self
@@ -62,7 +69,7 @@ class Archive:
     def _damaged(self, detail: str) -> InputError:
         return InputError(f"{self.path} is damaged or unreadable ({detail}). Restore it, or run again with --force")
 
-    def _dataset(self, name: str) -> tuple[Any, Array | None]:
+    def _dataset(self, name: str) -> tuple[h5py.Dataset, Array | None]:
         if name not in self._datasets:
             with self._reading():
                 dataset = self._file[name]
@@ -105,7 +112,7 @@ def open_result(folder: Path) -> Archive:
     return Archive(folder / "solution.h5")
 
 
-def read_summary(folder: Path) -> dict[str, Any]:
+def read_summary(folder: Path) -> Tables:
     path = folder / "summary.json"
     try:
         summary = json.loads(path.read_bytes())

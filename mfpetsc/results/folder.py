@@ -8,14 +8,15 @@ import re
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import asdict
 from pathlib import Path
 
-from ..errors import InputError
-from ..parallel.team import Team
-from ..problem.definition import HEADER
-from .record import Record
-from .writer import write_record
-from .xdmf import describe
+from mfpetsc.errors import InputError
+from mfpetsc.parallel.team import Team
+from mfpetsc.problem.definition.source import HEADER
+from mfpetsc.results.record import Record
+from mfpetsc.results.writer import write_record
+from mfpetsc.results.xdmf import describe
 
 CHECKPOINT = "checkpoint.h5"
 _LOCK, _STAGE, _READY = ".mfpetsc-lock", ".mfpetsc-staging", ".mfpetsc-ready"
@@ -162,7 +163,7 @@ class Folder:
                 files["solution.xdmf"] = describe(record)
             for name, content in files.items():
                 write_file(stage / name, content)
-            write_json(stage / "summary.json", record.notes["summary"] | {"files": ["solution.h5", *files]})
+            write_json(stage / "summary.json", asdict(record.summary) | {"files": ["solution.h5", *files]})
             outdated = self._own_files() - {*_MAIN, *files, *[CHECKPOINT] * keep_checkpoint}
             write_json(stage / "outdated", sorted(outdated))
             os.replace(stage, self.path / _READY)

@@ -2,13 +2,11 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
-from ..arrays import Array, Box
-from ..problem.mesh import Mesh
-
-FORMAT = 1
-"""Of every stored file. A change of layout raises it, and brings a reader for the earlier ones."""
+from mfpetsc.arrays import Array, Box
+from mfpetsc.problem.mesh import Mesh
+from mfpetsc.results.notes import Notes
+from mfpetsc.results.summary import Summary
 
 STEP_CONTROL = "solver/control"
 """The control as the scheme holds it: for the conservative method, per step and edge."""
@@ -35,10 +33,14 @@ class Record:
     times: Array
     box: Box
     series: Mapping[str, Series]
-    notes: dict[str, Any]
-    """Stored as JSON. It holds "fingerprint", "progress" and, in a result, "summary"."""
+    notes: Notes
     maps: Mapping[str, Array] = field(default_factory=dict)
     files: Mapping[str, bytes] = field(default_factory=dict)
+
+    @property
+    def summary(self) -> Summary:
+        assert self.notes.summary, "a checkpoint has no summary"
+        return self.notes.summary
 
     def shape(self, series: Series) -> tuple[int, ...]:
         return (series.count, *self.mesh.shape, *[self.mesh.dimension] * series.components)

@@ -1,20 +1,19 @@
 """Write a record to HDF5, in parallel where h5py can, and else a slice at a time through rank 0."""
 
 import errno
-import json
 import math
 import os
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
 
-from ..arrays import AXES, Array
-from ..errors import ComputationError
-from ..parallel.team import Team
-from .record import FORMAT, Record
+from mfpetsc.arrays import AXES, Array
+from mfpetsc.errors import ComputationError
+from mfpetsc.parallel.team import Team
+from mfpetsc.results.record import Record
+from mfpetsc.results.summary import FORMAT
 
 
 def checksum(values: Array) -> int:
@@ -33,7 +32,7 @@ def write_record(path: Path, record: Record, team: Team) -> None:
     parallel = team.size > 1 and has_parallel_hdf5()
     sums = {}
     with ExitStack() as stack:
-        file: Any = None
+        file: h5py.File = None
         with team.locally():
             if parallel or team.rank == 0:
                 options = {"driver": "mpio", "comm": team.comm} if parallel else {}
@@ -63,7 +62,7 @@ def write_record(path: Path, record: Record, team: Team) -> None:
 def _lay_out(path: Path, record: Record) -> None:
     # HDF5 does not survive a failed write, so the room is tried first with plain system calls.
     need = sum(8 * (math.prod(record.shape(s)) + s.count) for s in record.series.values() if s.slices)
-    notes = np.frombuffer(json.dumps(record.notes).encode(), np.uint8)
+    notes = np.frombuffer(record.notes.encode(), np.uint8)
     small = [notes, record.times, *record.maps.values()]
     _reserve(path, need + sum(part.nbytes for part in small) + 8 * sum(record.mesh.points) + (1 << 17))
     mesh = record.mesh

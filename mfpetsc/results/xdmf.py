@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
-from ..arrays import AXES
-from .record import FORMAT, Record
+from mfpetsc.arrays import AXES
+from mfpetsc.results.record import Record
+from mfpetsc.results.summary import FORMAT
 
 
 def _numbers(values: Sequence[object]) -> str:
@@ -24,7 +25,7 @@ def describe(record: Record) -> bytes:
     shape = (1,) * flat + mesh.shape
     root = Element("Xdmf", Version="2.0")
     SubElement(root, "Information", Name="format", Value=str(FORMAT))
-    name = "".join(c if c.isprintable() else " " for c in record.notes["summary"]["name"])
+    name = "".join(c if c.isprintable() else " " for c in record.summary.name)
     steps = SubElement(SubElement(root, "Domain"), "Grid", Name=name, GridType="Collection", CollectionType="Temporal")
     for k, time in enumerate(record.times):
         grid = SubElement(steps, "Grid", Name=f"step {k}", GridType="Uniform")

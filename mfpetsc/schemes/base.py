@@ -1,27 +1,27 @@
-"""What every scheme provides: a problem on one grid, with a forward and a backward sweep."""
+"""What every scheme provides: a problem on one level, with a forward sweep and a layout of the control."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import BreakdownError, InputError
-from ..exponential.generator import Generator
-from ..exponential.propagator import Propagator
-from ..parallel.petsc import Owner
-from ..parallel.team import Team
-from ..problem.geometry import Geometry
-from ..problem.terms import Term
-from ..space.cells import Cells
-from ..space.coefficients import Coefficient, initial_density
-from ..space.grid import Grid
-from ..space.kernels import build_interaction
-from ..space.kernels.base import Placement
-from ..space.kernels.kernel import Kernel
+from mfpetsc.arrays import Array, Values
+from mfpetsc.errors import BreakdownError, InputError
+from mfpetsc.exponential.arnoldi import Trace
+from mfpetsc.exponential.generator import Generator
+from mfpetsc.exponential.propagator import Propagator
+from mfpetsc.geometry.survey import Geometry
+from mfpetsc.parallel.petsc import Owner
+from mfpetsc.space.coefficients import Coefficient
+from mfpetsc.space.level import Level, Setting
+
+StepWatcher = Callable[[str, int, int], None]
+"""Is told the name of a sweep, the steps that it has done, and their total."""
+Component = Callable[[int, float, Sequence[Array]], Values]
+"""Gives a control's component along an axis, at a time and at positions."""
 
 
 @dataclass(eq=False)
@@ -33,92 +33,71 @@ class Trajectory:
     cost: float
     exited: Array
     adjoint: Array | None = None
-    traces: list[Any] | None = None
+    traces: list[list[Trace] | None] = field(default_factory=list)
 
 
 class Scheme(Owner, ABC):
     """All methods are collective, and so is building. The layout of a control is the scheme's own."""
 
-    order: int
-    """In time."""
-    placement: Placement
     control_shape: tuple[int, ...]
 
-    def __init__(self, kernel: Kernel, geometry: Geometry, times: Array, team: Team, layout: tuple[int, ...]) -> None:
+    def __init__(
+        self, setting: Setting, geometry: Geometry, times: Array, on_step: StepWatcher, averaged: bool
+    ) -> None:
         super().__init__()
-        self.scope, self.problem, self.team = kernel.scope, kernel.scope.problem, team
-        self.geometry, self.times, self.steps = geometry, times, np.diff(times)
+        self.problem, self.team, self.on_step = setting.scope.problem, setting.team, on_step
+        self.times, self.steps = times, np.diff(times)
         self.time_weights = (np.append(self.steps, 0) + np.append(0, self.steps)) / 2
-        self.trace_bytes = 0.0
-        """What a forward sweep may spend on keeping its Krylov bases for the backward one."""
-        self.on_step: Callable[[str, int, int], None] = lambda sweep, done, total: None
         with self.building():
-            self.grid = grid = self.own(Grid(geometry.mesh, team, layout))
-            self.cells = Cells(grid, geometry, self.problem.exits)
-            self.initial = initial_density(self.scope, grid, self.cells, averaged=self.placement.averaged)
-            self.mass = self.integrate(self.initial)
-            self.typical_density = self.mass / self.integrate(1.0)
-            self.interaction = build_interaction(kernel, grid, self.placement)
-            if self.interaction:
-                self.own(self.interaction)
-            self.generator = self.own(Generator(grid, self.cells.leaks))
+            self.level = self.own(Level(setting, geometry, times, averaged=averaged))
+            self.grid, self.cells = self.level.grid, self.level.cells
+            self.generator = self.own(Generator(self.grid, self.cells.leaks))
             self.propagator = self.own(Propagator(self.generator, self.problem.solver.exponential))
-            self._set_up()
-            try:
-                team.check()
-            except BreakdownError as error:  # No control is to blame yet.
-                raise InputError(str(error)) from None
 
-    @abstractmethod
-    def _set_up(self) -> None:
-        """Make the scheme's own coefficients and operators, and evaluate them at the start."""
+    @contextmanager
+    def setting_up(self) -> Iterator[None]:
+        """For a subclass's constructor, in which no control is to blame yet for a value that is not finite."""
+        with self.building():
+            yield
+            try:
+                self.team.check()
+            except BreakdownError as error:
+                raise InputError(str(error)) from None
 
     @abstractmethod
     def forward(self, control: Array) -> Trajectory:
         """The density under a control, and the cost J."""
 
     @abstractmethod
-    def backward(self, trajectory: Trajectory) -> Any:
-        """Fill in the trajectory's adjoint, and return what the scheme's optimiser needs."""
-
-    @abstractmethod
-    def sample_control(self, component: Callable[[int, float, Sequence[Array]], Any]) -> Array:
-        """The control with the values `component(axis, time, positions)`."""
+    def sample_control(self, component: Component) -> Array:
+        """The control with these values."""
 
     @abstractmethod
     def control_at_points(self, control: Array, index: int) -> Array:
         """The control at time node `index` and at the grid points, shaped (axis, *block)."""
-
-    def coefficient(
-        self, term: Term, positions: Sequence[Array] | None = None, counts: Array | None = None
-    ) -> Coefficient:
-        """A term at `positions`, which are the grid points unless given."""
-        counts = self.cells.free if counts is None else counts
-        return Coefficient(term, self.scope, positions or self.grid.positions, counts, self.team)
-
-    def integrate(self, values: Any) -> float:
-        return self.team.sum(float((values * self.cells.volume).sum()))
 
     @cached_property
     def no_control(self) -> Array:
         """u = 0, in no memory."""
         return np.broadcast_to(0.0, self.control_shape)
 
-    def within_bounds(self, control: Any) -> Any:
+    def within_bounds(self, control: Array) -> Array:
         bounds = self.problem.control_bounds
         return control if bounds is None else np.clip(control, *bounds)
 
     def initial_control(self) -> Array:
         """`control.initial`, within the bounds."""
-        terms = self.problem.initial_control
-        if all(term.is_zero for term in terms) and self.within_bounds(0.0) == 0:
+        terms, (lower, upper) = self.problem.initial_control, self.problem.control_bounds or (-np.inf, np.inf)
+        if all(term.is_zero for term in terms) and lower <= 0 <= upper:
             return self.no_control
         components: dict[int, Coefficient] = {}
 
-        def component(axis: int, time: float, positions: Sequence[Array]) -> Any:
+        def component(axis: int, time: float, positions: Sequence[Array]) -> Values:
             if axis not in components:
-                components[axis] = self.coefficient(terms[axis], positions, self.cells.area[axis] > 0)
-            return self.within_bounds(components[axis](time))
+                components[axis] = Coefficient(
+                    terms[axis], self.level.scope, positions, self.cells.open[axis], self.team
+                )
+            return np.clip(components[axis](time), lower, upper)
 
         control = self.sample_control(component)
         self.team.check()

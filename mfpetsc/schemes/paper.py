@@ -4,31 +4,36 @@ Every step is y ← exp(τA) y + τ φ₁(τA) g. The control lives at the grid 
 shaped (time, 1, points). Where the paper is silent, the details are those that give its figures.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any
-
 import numpy as np
 
-from ..arrays import Array
-from ..errors import BreakdownError
-from ..exponential.generator import Coupling
-from ..exponential.propagator import Step
-from ..parallel.petsc import stage
-from ..space.coefficients import Coefficient
-from ..space.kernels.base import SAMPLED_AT_POINTS
-from ..space.maps import LinearMap, sparse_map
-from .base import Scheme, Trajectory
+from mfpetsc.arrays import Array, Values
+from mfpetsc.errors import BreakdownError
+from mfpetsc.exponential.generator import Coupling
+from mfpetsc.exponential.propagator import Step
+from mfpetsc.geometry.survey import Geometry
+from mfpetsc.parallel.petsc import stage
+from mfpetsc.schemes.base import Component, Scheme, StepWatcher, Trajectory
+from mfpetsc.space.coefficients import Coefficient
+from mfpetsc.space.kernels import build_interaction
+from mfpetsc.space.kernels.base import SAMPLED_AT_POINTS
+from mfpetsc.space.level import Setting
+from mfpetsc.space.maps import LinearMap, sparse_map
 
 
 class Paper(Scheme):
-    order = 1
-    placement = SAMPLED_AT_POINTS
+    def __init__(self, setting: Setting, geometry: Geometry, times: Array, on_step: StepWatcher) -> None:
+        super().__init__(setting, geometry, times, on_step, averaged=False)
+        with self.setting_up():
+            self.interaction = build_interaction(setting.kernel, self.grid, SAMPLED_AT_POINTS)
+            if self.interaction:
+                self.own(self.interaction)
+            self._build_differences()
 
-    def _set_up(self) -> None:
+    def _build_differences(self) -> None:
         problem, grid = self.problem, self.grid
         self.control_shape = (len(self.times), 1, grid.size)
-        self._selectivity = self.coefficient(problem.selectivity)
-        self._running, self._terminal = self.coefficient(problem.running), self.coefficient(problem.terminal)
+        self._selectivity = self.level.at_points(problem.selectivity)
+        self._running, self._terminal = self.level.at_points(problem.running), self.level.at_points(problem.terminal)
         self._diffusion = diffusion = float(problem.sigma.node.value) ** 2 / 2
         self._spacing = h = grid.mesh.spacing[0]
         self._even_steps = bool(np.allclose(self.steps, self.steps[0], rtol=1e-12, atol=0))
@@ -49,7 +54,7 @@ class Paper(Scheme):
         columns = np.where(inner[:, None], [0, 1, -1], -outward[:, None] * [0, 1, 2]).astype(int)
         self._derivative = self._map(index[:, None] + columns, one_sided)
         for coefficient in (self._selectivity, self._running):
-            coefficient(0.0, self._seen(coefficient, self.initial))
+            coefficient(0.0, self._seen(coefficient, self.level.initial))
 
     def _map(self, columns: Array, values: Array) -> LinearMap:
         return self.own(sparse_map(columns, values, self.grid.size, self.team))
@@ -58,9 +63,9 @@ class Paper(Scheme):
         """This scheme's density goes negative. Only polynomials may see that; a sqrt or log may not."""
         if coefficient.is_polynomial:
             return density
-        return np.maximum(density, 1e-12 * self.typical_density)
+        return np.maximum(density, self.level.floor)
 
-    def _pull(self, density: Array) -> Any:
+    def _pull(self, density: Array) -> Values:
         return self.interaction.velocities(density * self.cells.volume)[0] if self.interaction else 0.0
 
     def _advance(self, values: Array, k: int, velocity: Array | None, sweep: str) -> Array:
@@ -75,7 +80,7 @@ class Paper(Scheme):
         """Exponential Euler if s depends on ρ, and otherwise Euler–Magnus, with s u inside A."""
         generator, derivative, ends = self.generator, self._derivative, self._ends
         density = np.empty((len(self.times), self.grid.size))
-        density[0] = self.initial
+        density[0] = self.level.initial
         generator.coupling = None
         with stage("forward"):
             for k, time in enumerate(self.times[:-1]):
@@ -83,7 +88,7 @@ class Paper(Scheme):
                 s = self._selectivity(time, self._seen(self._selectivity, rho))
                 steered, pull = s * u, self._pull(rho)
                 slope, source = self._centred_map(rho), generator.source
-                source[:] = -derivative(pull) * rho - pull * slope if self.interaction else 0
+                source[:] = -derivative(pull) * rho - pull * slope if isinstance(pull, np.ndarray) else 0
                 generator.stencil[:] = self._laplacian
                 explicit = self._selectivity.uses_density
                 if explicit:
@@ -97,7 +102,7 @@ class Paper(Scheme):
                 )
                 density[k + 1] = self._advance(rho, k, None if explicit else steered, "forward")
         size = self.team.max(float(np.nan_to_num(np.abs(density) @ self.cells.volume, nan=np.inf).max()))
-        if size > 100 * self.mass:
+        if size > 100 * self.level.mass:
             raise BreakdownError(
                 "the paper method blew up. Use more time steps, a smaller solver.paper.step_range, "
                 'or solver.method = "conservative"'
@@ -154,7 +159,7 @@ class Paper(Scheme):
         """The plain L² product in x and t."""
         return self.team.sum(float(self.time_weights @ ((first * second)[:, 0] @ self.cells.volume)))
 
-    def sample_control(self, component: Callable[[int, float, Sequence[Array]], Any]) -> Array:
+    def sample_control(self, component: Component) -> Array:
         control = np.empty(self.control_shape)
         for k, time in enumerate(self.times):
             control[k, 0] = component(0, time, self.grid.positions)

@@ -2,13 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from itertools import product
-from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from mfpetsc.arrays import Array, Index, Values
 
-Sampler = Callable[[Sequence[Any], Any], Array]
+Sampler = Callable[[Sequence[Values], Index], Array]
 """Gives a function at (offsets from the centres, in cells, per axis; an index that selects cells)."""
 
 

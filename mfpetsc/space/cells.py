@@ -5,14 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays import Array
-from ..problem.geometry import Geometry
-from ..problem.schema import Exit
-from .grid import Grid
+from mfpetsc.arrays import Array, spread
+from mfpetsc.geometry.survey import Geometry
+from mfpetsc.problem.definition.schema import Exit
+from mfpetsc.space.grid import Grid
 
 
 class Cells:
-    """Obstacles have no volume, and a wall is a face with no area. Building is collective.
+    """Obstacles have no volume, and a wall is a face with no area.
 
     `leaks` gives, per exit, flat indices of cells and the rates β·area/volume at which they lose mass.
     `drains` gives, per exit with β = ∞, the cells where ρ = 0: what flows in has left.
@@ -21,16 +21,18 @@ class Cells:
     def __init__(self, grid: Grid, geometry: Geometry, exits: Sequence[Exit]) -> None:
         self.volume = geometry.volumes(grid.box)
         self.area = np.array([geometry.areas(grid.box, axis) for axis in grid.axes])
+        self.open = self.area > 0
+        self.edge_volume = self.area * spread(np.array(grid.mesh.spacing), len(grid.axes))
         self.free = self.volume > 0
         self.holding = self.free.copy()
         """The cells that can hold mass."""
         self.leaks: list[tuple[Array, Array]] = []
         self.drains: list[Array] = []
         for index, exit_ in enumerate(exits):
-            area, cover = _door_areas(grid, geometry, index)
+            area, taken = _door_areas(grid, geometry, index)
             drained = np.zeros(grid.shape, bool)
-            if math.isinf(exit_.beta):  # A door narrower than half a cell keeps its best cell.
-                drained = (cover >= min(0.5, grid.team.max(cover.max()))) & self.holding
+            if math.isinf(exit_.beta):
+                drained = taken & self.holding
                 area[...] = 0
             self.holding &= ~drained
             self.drains.append(np.flatnonzero(drained))
@@ -41,8 +43,8 @@ class Cells:
 
 
 def _door_areas(grid: Grid, geometry: Geometry, exit_index: int) -> tuple[Array, Array]:
-    """Per cell, the area that belongs to an exit, and the largest share of a face that this is."""
-    area, cover = np.zeros((2, *grid.shape))
+    """Per cell, the area that belongs to an exit, and whether the exit takes the whole cell."""
+    area, taken = np.zeros(grid.shape), np.zeros(grid.shape, bool)
     for door in geometry.doors:
         own, side = grid.box[-1 - door.axis], geometry.side(door)[-1 - door.axis]
         if door.exit == exit_index and own.start <= side.start < own.stop:
@@ -51,5 +53,5 @@ def _door_areas(grid: Grid, geometry: Geometry, exit_index: int) -> tuple[Array,
             local[-1 - door.axis] = slice(side.start - own.start, side.stop - own.start)
             share = door.cover[tuple(across)]
             area[tuple(local)] += share * grid.mesh.volumes(tuple(across), without=door.axis)
-            cover[tuple(local)] = np.maximum(cover[tuple(local)], share)
-    return area, cover
+            taken[tuple(local)] |= geometry.taken(door)[tuple(across)]
+    return area, taken

@@ -1,19 +1,18 @@
 """The model's terms at the points or edges of one rank."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import BreakdownError, Error, InputError
-from ..parallel.team import Team
-from ..problem import calculus
-from ..problem.scope import Scope, describe_point
-from ..problem.terms import Term
-from .averaging import average_jumps
-from .cells import Cells
-from .grid import Grid
+from mfpetsc.arrays import Array, Index, Values
+from mfpetsc.errors import BreakdownError, Error, InputError
+from mfpetsc.parallel.team import Team
+from mfpetsc.problem.definition.scope import Scope, describe_point
+from mfpetsc.problem.expressions import calculus
+from mfpetsc.problem.expressions.terms import Term
+from mfpetsc.space.averaging import average_jumps
+from mfpetsc.space.cells import Cells
+from mfpetsc.space.grid import Grid
 
 
 class Coefficient:
@@ -31,20 +30,22 @@ class Coefficient:
         self._node = calculus.constant(0.0)
         with team.locally():
             self._node = calculus.fold(term.node, scope.variables(term.names, positions))
-        self._fixed = None
+        self._fixed: Values | None = None
         if self._node.operation == "constant":
             self._fixed = self._checked(self._node.value, None)
 
-    def __call__(self, time: float, density: Array | None = None) -> Any:
+    def __call__(self, time: float, density: Array | None = None) -> Values:
         if self._fixed is not None:
             return self._fixed
         try:
-            return self._checked(calculus.evaluate(self._node, {"t": time, "rho": density}), time, density)
+            return self._checked(
+                calculus.evaluate(self._node, {"t": time, "rho": 0.0 if density is None else density}), time, density
+            )
         except Error as error:
             self._team.defer(error)
             return 0.0
 
-    def slope(self, time: float, density: Array, *, checked: bool = True) -> Any:
+    def slope(self, time: float, density: Array, *, checked: bool = True) -> Values:
         """The derivative in rho."""
         if not self.uses_density:
             return 0.0
@@ -55,7 +56,7 @@ class Coefficient:
             return 0.0
         return self._checked(slope, time, density, "its derivative in rho") if checked else slope
 
-    def _checked(self, value: Any, time: float | None, density: Array | None = None, what: str = "it") -> Any:
+    def _checked(self, value: Values, time: float | None, density: Array | None = None, what: str = "it") -> Values:
         finite = np.isfinite(value)
         if finite.all():
             return value
@@ -95,7 +96,7 @@ def initial_density(scope: Scope, grid: Grid, cells: Cells, *, averaged: bool) -
     if averaged and scope.may_jump(term):
         centres = grid.flat(grid.positions)
 
-        def sample(offsets: Sequence[Any], chosen: Any) -> Array:
+        def sample(offsets: Sequence[Values], chosen: Index) -> Array:
             mesh = grid.mesh
             positions = [mesh.confined(centres[a][chosen] + offsets[a] * mesh.spacing[a], a) for a in grid.axes]
             return np.nan_to_num(scope.sample(term, positions), posinf=0).clip(0)
@@ -103,7 +104,7 @@ def initial_density(scope: Scope, grid: Grid, cells: Cells, *, averaged: bool) -
         with team.locally():
             density = average_jumps(sample, density.ravel(), len(centres), scale).reshape(grid.shape) * cells.free
     team.check()
-    mass = team.sum(np.vdot(density, cells.volume))
+    mass = team.sum(float(np.vdot(density, cells.volume)))
     if not mass > 0:
         raise InputError(
             f"{term.label}: it is zero at every free grid point. "

@@ -7,7 +7,7 @@
 
 import numpy as np
 
-from ..arrays import Array
+from mfpetsc.arrays import Array
 
 _UPWIND = 45.0
 """Past this |z|, B(|z|) is below rounding."""

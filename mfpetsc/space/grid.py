@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 from petsc4py import PETSc
 
-from ..arrays import Array, along, spread
-from ..parallel.petsc import Owner
-from ..parallel.team import Team
-from ..problem.mesh import Mesh
+from mfpetsc.arrays import Array, along, spread
+from mfpetsc.parallel.petsc import Owner
+from mfpetsc.parallel.team import Team
+from mfpetsc.problem.mesh import Mesh
 
 
 class Grid(Owner):

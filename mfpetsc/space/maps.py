@@ -1,16 +1,14 @@
 """Distributed PETSc matrices, applied to the NumPy blocks of fields."""
 
-from typing import Any
-
 import numpy as np
 from petsc4py import PETSc
 
-from ..arrays import Array
-from ..parallel.petsc import Owner
-from ..parallel.team import Team
+from mfpetsc.arrays import Array
+from mfpetsc.parallel.petsc import Owner
+from mfpetsc.parallel.team import Team
 
 
-def shared_vector(array: Array, team: Team) -> Any:
+def shared_vector(array: Array, team: Team) -> PETSc.Vec:
     """A PETSc vector that lives in `array`, so that neither side copies."""
     return PETSc.Vec().createWithArray(array, size=(array.size, None), comm=team.comm)
 
@@ -18,7 +16,7 @@ def shared_vector(array: Array, team: Team) -> Any:
 class LinearMap(Owner):
     """Owns a matrix. Products are collective, and return flat arrays."""
 
-    def __init__(self, matrix: Any, team: Team) -> None:
+    def __init__(self, matrix: PETSc.Mat, team: Team) -> None:
         super().__init__()
         self.matrix = self.own(matrix)
         self._image, self._domain = (np.zeros(size) for size in matrix.getLocalSize())

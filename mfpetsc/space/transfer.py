@@ -4,10 +4,10 @@ from itertools import product
 
 import numpy as np
 
-from ..arrays import Array
-from ..parallel.petsc import Owner
-from .grid import Grid
-from .maps import LinearMap, sparse_map
+from mfpetsc.arrays import Array
+from mfpetsc.parallel.petsc import Owner
+from mfpetsc.space.grid import Grid
+from mfpetsc.space.maps import LinearMap, sparse_map
 
 
 class Transfer(Owner):

@@ -1,89 +1,79 @@
 """Solve on finer and finer grids, and measure the errors of J, of ρ(T) and of ψ(0)."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import asdict, dataclass
 
 import numpy as np
 
-from ..arrays import Array
-from ..driver.jobs import Output
-from ..driver.methods import optimise
-from ..driver.observer import Observer, Relay
-from ..driver.ranks import working_ranks
-from ..driver.session import SCHEMES, Session
-from ..errors import InputError, Interrupted
-from ..parallel.team import Team, subteam
-from ..problem.definition import Problem, vary
-from ..results.folder import Folder, write_json
-from ..results.record import FORMAT
+from mfpetsc.arrays import Array
+from mfpetsc.driver.method import Task
+from mfpetsc.driver.observer import Observer, Relay
+from mfpetsc.driver.output import Output
+from mfpetsc.driver.ranks import working_ranks
+from mfpetsc.driver.session import Session
+from mfpetsc.errors import InputError, Interrupted
+from mfpetsc.parallel.team import Comm, Team, subteam
+from mfpetsc.results.folder import Folder, write_json
+from mfpetsc.results.studies import Convergence, GridErrors
 
 QUANTITIES = ("cost", "density", "adjoint")
-_TOLERANCE = 1e-8
-"""The optimiser's own error must be far below the differences between grids."""
 
 
 @dataclass(frozen=True)
 class Plan:
     """`sizes` are the runs' relative spacings. With a `reference` size, the last run only serves to reach it."""
 
-    problems: list[Problem]
+    problems: list[Task]
     sizes: list[float]
     reference: float | None = None
 
 
-def _tightened(problem: Problem) -> dict[str, Any]:
-    solver = problem._specification.solver
-    if solver.method == "paper":
-        return {}
-    return {
-        "solver.tolerance": min(solver.tolerance, _TOLERANCE),
-        "solver.max_iterations": 4 * solver.max_iterations,
-    }
+def _tightened(problem: Task) -> dict[str, object]:
+    return {**problem.method.tightened(problem.specification.solver)}
 
 
-def by_halving(problem: Problem, refine: str, levels: int) -> Plan:
+def by_halving(problem: Task, refine: str, levels: int) -> Plan:
     """The problem's own grid is the coarsest, and its points are points of all the others."""
-    specification, problems = problem._specification, []
+    specification, problems = problem.specification, []
     for factor in (2**level for level in range(levels)):
         overrides, steps = _tightened(problem), specification.steps
         if refine != "time":
             mesh = specification.mesh
             overrides["domain.points"] = mesh.with_intervals([factor * n for n in mesh.intervals]).points
-        if refine != "space" and "nodes" in problem._tables["time"]:
+        if refine != "space" and "nodes" in problem.tables["time"]:
             overrides["time.nodes"] = np.interp(
                 np.arange(factor * steps + 1) / factor, np.arange(steps + 1), specification.times
             )
         elif refine != "space":
             overrides["time.steps"] = factor * steps
-        problems.append(vary(problem, overrides))
+        problems.append(problem.vary(overrides))
     return Plan(problems, [0.5**level for level in range(levels)])
 
 
-def through_steps(problem: Problem, steps: list[int], reference: int | None) -> Plan:
+def through_steps(problem: Task, steps: list[int], reference: int | None) -> Plan:
     """A run with twice the most steps lets the reference be extrapolated, where computing it would take long."""
     if len(steps) < 2 or steps != sorted(set(steps)) or (reference or math.inf) <= steps[-1]:
         raise InputError("--steps needs two or more increasing counts, all below --reference-steps")
     counts = [*steps, 2 * steps[-1]]
-    problems = [vary(problem, _tightened(problem) | {"time.steps": count}) for count in counts]
+    problems = [problem.vary(_tightened(problem) | {"time.steps": count}) for count in counts]
     return Plan(problems, [1 / count for count in counts], 1 / reference if reference else 0.0)
 
 
-def _solve(problem: Problem, coarsest: Problem, comm: Any, observer: Observer) -> dict[str, Array]:
+def _solve(problem: Task, coarsest: Task, comm: Comm, observer: Observer) -> dict[str, Array]:
     """The quantities, at the coarsest grid's points, on every rank."""
-    specification, found = problem._specification, None
+    specification, found = problem.specification, None
     observer.note(f"Solving with {specification.mesh.label} and {specification.steps} steps")
     with subteam(comm, 0 if comm.rank in working_ranks(specification, comm) else None) as team:
         if team:
-            with Session(problem, team, Relay(observer)) as session:
-                outcome = optimise(session)
+            with Session(problem, problem.method.scheme(), team, Relay(observer)) as session:
+                outcome = problem.method.optimise(session, None)
                 if outcome.status == "interrupted":
                     raise Interrupted("the study was stopped before its end")
-                if outcome.status == "max_iterations" and specification.solver.paper.tolerance:
+                if outcome.status == "max_iterations" and problem.tolerance:
                     observer.warn("this run reached solver.max_iterations, which may spoil the orders")
                 best, gather = outcome.trajectory, session.finest.grid.gather
                 assert best.adjoint is not None
-                pairs = zip(specification.mesh.intervals, coarsest._specification.mesh.intervals, strict=True)
+                pairs = zip(specification.mesh.intervals, coarsest.specification.mesh.intervals, strict=True)
                 shared = tuple(slice(None, None, fine // coarse) for fine, coarse in pairs)[::-1]
                 fields = (gather(best.density[-1])[shared], gather(best.adjoint[0])[shared])
                 found = dict(zip(QUANTITIES, (np.array(best.cost), *fields), strict=True))
@@ -92,9 +82,9 @@ def _solve(problem: Problem, coarsest: Problem, comm: Any, observer: Observer) -
 
 def _errors(plan: Plan, values: list[Array]) -> list[float | None]:
     if plan.reference is None:
-        references: list[Any] = [*values[1:], None]
+        references: list[Array | None] = [*values[1:], None]
     else:  # value(h) = limit + a hᵖ + b hᵖ⁺¹, through the first run and the last two.
-        order = SCHEMES[plan.problems[0]._specification.solver.method].order
+        order = plan.problems[0].method.order
         basis = [[1, h**order, h ** (order + 1)] for h in np.array([*plan.sizes, plan.reference]) / plan.sizes[0]]
         weights = np.linalg.solve(np.transpose([basis[0], basis[-3], basis[-2]]), basis[-1])
         references = [np.tensordot(weights, [values[0], *values[-2:]], 1)] * (len(values) - 1)
@@ -104,7 +94,7 @@ def _errors(plan: Plan, values: list[Array]) -> list[float | None]:
     ]
 
 
-def study(plan: Plan, comm: Any, observer: Observer, output: Output) -> dict[str, Any]:
+def study(plan: Plan, comm: Comm, observer: Observer, output: Output) -> Convergence:
     """Run the plan, and write converge.json and its figure. Collective."""
     with Folder(output.folder, Team(comm)) as folder:
         folder.ensure_own_figures("converge.json")
@@ -118,25 +108,25 @@ def study(plan: Plan, comm: Any, observer: Observer, output: Output) -> dict[str
             return math.log(coarse / fine) / math.log(plan.sizes[k - 1] / plan.sizes[k]) if coarse and fine else None
 
         rows = [
-            {
-                "points": list(problem._specification.mesh.points),
-                "steps": problem._specification.steps,
-                "cost": float(runs[k]["cost"]),
-                "errors": {name: errors[name][k] for name in QUANTITIES},
-                "orders": {name: order(name, k) for name in QUANTITIES},
-            }
+            GridErrors(
+                points=list(problem.specification.mesh.points),
+                steps=problem.specification.steps,
+                cost=float(runs[k]["cost"]),
+                errors={name: errors[name][k] for name in QUANTITIES},
+                orders={name: order(name, k) for name in QUANTITIES},
+            )
             for k, problem in enumerate(plan.problems[: len(errors["cost"])])
         ]
         count = f"{1 / plan.reference:.0f} steps" if plan.reference else "the limit"
         reference = "the next finer grid" if plan.reference is None else f"the extrapolation to {count}"
-        result = {"format": FORMAT, "name": plan.problems[0].name, "reference": reference, "rows": rows}
+        result = Convergence(name=plan.problems[0].name, reference=reference, rows=rows)
 
         def write() -> None:
-            write_json(folder.path / "converge.json", result)
+            write_json(folder.path / "converge.json", asdict(result))
             if output.plots:
-                from ..figures.studies import draw_convergence
+                from mfpetsc.figures.studies import draw_convergence
 
-                draw_convergence(result, SCHEMES[plan.problems[0]._specification.solver.method].order, folder.path)
+                draw_convergence(result, plan.problems[0].method.order, folder.path)
 
         folder.team.on_root(write)
     return result

@@ -5,26 +5,28 @@ import hashlib
 import io
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
-from ..driver import jobs
-from ..driver.observer import Observer, Relay
-from ..driver.ranks import working_ranks
-from ..errors import Error, InputError, explain
-from ..parallel.partition import worthwhile_ranks
-from ..parallel.team import Team, subteam
-from ..problem.definition import Problem, fingerprint
-from ..problem.files import load, parse_value
-from ..results.archive import Archive
-from ..results.checkpoint import ensure_same_problem
-from ..results.folder import Folder, safe_name, write_file
-from ..results.record import FORMAT
+from mfpetsc.driver import jobs
+from mfpetsc.driver.method import Task
+from mfpetsc.driver.observer import Observer, Relay
+from mfpetsc.driver.output import Output
+from mfpetsc.driver.ranks import working_ranks
+from mfpetsc.errors import Error, InputError, explain
+from mfpetsc.methods import METHODS
+from mfpetsc.parallel.partition import worthwhile_ranks
+from mfpetsc.parallel.team import Comm, Team, subteam
+from mfpetsc.problem.definition.entries import Tables
+from mfpetsc.problem.definition.files import parse_value, read_definition
+from mfpetsc.results.archive import Archive
+from mfpetsc.results.checkpoint import ensure_same_problem
+from mfpetsc.results.folder import Folder, safe_name, write_file
+from mfpetsc.results.studies import SweepRow
 
 _MOST_RUNS = 10_000
-_FIGURES = ("cost", "cost_error", "cost_uncontrolled", "iterations", "seconds")
+_FIGURES = ("status", "cost", "cost_error", "cost_uncontrolled", "iterations", "seconds")
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class Point:
     """`values` are as the user typed them. A point whose input is bad has its error in place of a problem."""
 
     values: Mapping[str, str]
-    problem: Problem | Error
+    problem: Task | Error
 
     @property
     def folder(self) -> str:
@@ -41,14 +43,15 @@ class Point:
         return name if name == text else f"{name}-{hashlib.sha256(text.encode(errors='replace')).hexdigest()[:8]}"
 
 
-def prepare(source: str, overrides: Mapping[str, Any], choices: Iterable[Mapping[str, str]]) -> list[Point]:
+def prepare(source: str, overrides: Tables, choices: Iterable[Mapping[str, str]]) -> list[Point]:
     """Raises the first error if no choice gives a valid problem."""
     points, chosen = [], list(islice(choices, _MOST_RUNS + 1))
     if len(chosen) > _MOST_RUNS:
         raise InputError(f"--over asks for more than {_MOST_RUNS} runs")
     for values in chosen:
         try:
-            points.append(Point(values, load(source, {**overrides, **{k: parse_value(v) for k, v in values.items()}})))
+            keys = {**overrides, **{key: parse_value(value) for key, value in values.items()}}
+            points.append(Point(values, read_definition(source, keys, METHODS)))
         except InputError as error:
             points.append(Point(values, error))
     if isinstance(first := points[0].problem, Error) and all(isinstance(p.problem, Error) for p in points):
@@ -62,43 +65,43 @@ def _check_folder(path: Path, points: list[Point], force: bool) -> None:
     if table.exists() and b",folder,message,format" not in table.read_bytes().partition(b"\n")[0]:
         raise InputError(f"{table} was not written by mfpetsc. Move it, or choose another --out")
     for point in points:
-        if isinstance(point.problem, Problem) and not force:
+        if not isinstance(point.problem, Error) and not force:
             try:
                 archive = Archive(path / point.folder / "solution.h5")
             except InputError:
                 continue  # Absent, or damaged, which that run will report.
             with archive:
-                ensure_same_problem(archive, fingerprint(point.problem))
+                ensure_same_problem(archive, point.problem.fingerprint)
 
 
-def _run(point: Point, group: Team, observer: Observer, output: jobs.Output) -> dict[str, Any]:
+def _run(point: Point, group: Team, observer: Observer, output: Output) -> SweepRow:
     """The point's row, on the group's first rank."""
-    summary: dict[str, Any] = {}
+    row = SweepRow(
+        values=point.values, status="interrupted", folder=point.folder, message="not started; run the sweep again"
+    )
     try:
         if isinstance(point.problem, Error):
             raise point.problem
-        if group.max(float(bool(observer.stop_reason()))):
-            summary = {"status": "interrupted", "hint": "not started; run the sweep again"}
-        else:
-            workers = working_ranks(point.problem._specification, group.comm)
+        if not group.max(float(bool(observer.stop_reason()))):
+            workers = working_ranks(point.problem.specification, group.comm)
             with subteam(group.comm, 0 if group.rank in workers else None) as team:
                 if team:
                     own = replace(output, folder=output.folder / point.folder, ranks=group.size)
                     summary = jobs.run(point.problem, team, Relay(observer), own, resume=not output.force)
+                    message = "; ".join(filter(None, [summary.hint, *summary.warnings]))
+                    row = replace(row, message=message, **{key: getattr(summary, key) for key in _FIGURES})
     except Exception as error:
-        summary = {"status": "failed", "hint": str(explain(error))}
-    message = "; ".join(filter(None, [summary.get("hint"), *summary.get("warnings", ())]))
-    figures = {key: summary.get(key) for key in ("status", *_FIGURES)}
-    return {**point.values, **figures, "folder": point.folder, "message": message, "format": FORMAT}
+        row = replace(row, status="failed", message=str(explain(error)))
+    return row
 
 
 def sweep(
-    points: list[Point], comm: Any, observer: Observer, output: jobs.Output, ranks_per_run: int | None
-) -> list[dict[str, Any]]:
+    points: list[Point], comm: Comm, observer: Observer, output: Output, ranks_per_run: int | None
+) -> list[SweepRow]:
     """Finished runs are skipped, and unfinished ones resumed, unless `output.force`. Collective."""
     if ranks_per_run is None:
         ranks_per_run = max(1, comm.size // len(points))
-        problems = [p.problem._specification for p in points if isinstance(p.problem, Problem)]
+        problems = [p.problem.specification for p in points if not isinstance(p.problem, Error)]
         if all(problem.solver.distribute == "auto" for problem in problems):
             ranks_per_run = max(worthwhile_ranks(problem.mesh.points, ranks_per_run) for problem in problems)
     groups = max(1, comm.size // ranks_per_run)
@@ -119,7 +122,7 @@ def sweep(
         def write() -> None:
             write_file(folder.path / "sweep.csv", _as_csv(rows))
             if output.plots:
-                from ..figures.studies import draw_sweep
+                from mfpetsc.figures.studies import draw_sweep
 
                 draw_sweep(rows, list(points[0].values), folder.path)
 
@@ -127,13 +130,15 @@ def sweep(
     return rows
 
 
-def _as_text(cell: Any) -> Any:
+def _as_text(cell: object) -> object:
     """Keep a spreadsheet from taking users' text for a formula."""
-    risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{cell}" if risky and not re.fullmatch(r"[-+][0-9.]+(e[-+]?[0-9]+)?", cell, re.IGNORECASE) else cell
+    if not isinstance(cell, str) or re.fullmatch(r"[-+][0-9.]+(e[-+]?[0-9]+)?", cell, re.IGNORECASE):
+        return cell
+    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
-def _as_csv(rows: list[dict[str, Any]]) -> bytes:
+def _as_csv(rows: list[SweepRow]) -> bytes:
     text = io.StringIO()
-    csv.writer(text).writerows([_as_text(cell) for cell in row] for row in (rows[0], *(r.values() for r in rows)))
+    flat = [{**row.values, **{key: cell for key, cell in asdict(row).items() if key != "values"}} for row in rows]
+    csv.writer(text).writerows([_as_text(cell) for cell in row] for row in (flat[0], *(r.values() for r in flat)))
     return text.getvalue().encode(errors="replace")

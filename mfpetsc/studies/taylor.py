@@ -3,18 +3,16 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..driver.observer import Observer
-from ..driver.session import Session
-from ..errors import InputError
-from ..parallel.team import Team
-from ..problem.definition import Problem
-from ..schemes.base import Scheme
-from ..schemes.conservative import Conservative
+from mfpetsc.arrays import Array, Values
+from mfpetsc.driver.method import Task
+from mfpetsc.driver.observer import Observer
+from mfpetsc.driver.session import Session
+from mfpetsc.optimize.objective import Objective
+from mfpetsc.parallel.team import Team
+from mfpetsc.schemes.base import Scheme, Trajectory
 
 THRESHOLD = 1e-5
 
@@ -25,7 +23,7 @@ class TaylorTest:
 
     slope: float
     error: float
-    rows: list[tuple[Any, ...]]
+    rows: list[tuple[object, ...]]
 
 
 def smooth_control(scheme: Scheme, seed: int) -> Array:
@@ -33,7 +31,7 @@ def smooth_control(scheme: Scheme, seed: int) -> Array:
     mesh, horizon = scheme.grid.mesh, scheme.times[-1]
     waves = np.random.default_rng(seed).uniform(-3, 3, (mesh.dimension, 3, mesh.dimension + 2))
 
-    def component(axis: int, time: float, positions: Sequence[Array]) -> Any:
+    def component(axis: int, time: float, positions: Sequence[Array]) -> Values:
         scaled = [2 * p / length for p, length in zip(positions, mesh.lengths, strict=True)] + [
             time / horizon,
             1,
@@ -44,30 +42,28 @@ def smooth_control(scheme: Scheme, seed: int) -> Array:
     return scheme.sample_control(component)
 
 
-def taylor_test(problem: Problem, team: Team, observer: Observer) -> TaylorTest:
+def taylor_test(problem: Task, team: Team, observer: Observer) -> TaylorTest:
     """At a control near `control.initial`, on the problem's own grid. Collective."""
-    if problem._specification.solver.method != "conservative":
-        raise InputError(
-            'check cannot test solver.method = "paper": its direction approximates the gradient of the '
-            'continuous J, and is not that of its own. Use solver.method = "conservative"'
-        )
-    with Session(problem, team, observer) as session, team.watching(observer.stop_reason):
-        scheme = session.finest
-        assert isinstance(scheme, Conservative)
-        scheme.tolerances = {"forward": 1e-11, "backward": 1e-11}
-        base = scheme.forward(scheme.initial_control() + smooth_control(scheme, 0))
-        derivative = scheme.backward(base).derivative
-        # A direction along which J happens to be level would test nothing.
-        slopes = {seed: team.sum(float(np.vdot(derivative, smooth_control(scheme, seed)))) for seed in (1, 2, 3)}
-        seed = max(slopes, key=lambda seed: abs(slopes[seed]))
-        direction, slope = smooth_control(scheme, seed), slopes[seed]
-        rows: list[tuple[Any, ...]] = []
-        errors, previous = [], 0.0
-        for step in (1e-1, 1e-2, 1e-3, 1e-4):
-            above, below = (scheme.forward(base.control + sign * step * direction).cost for sign in (1, -1))
-            remainder, central = abs(above - base.cost - step * slope), (above - below) / (2 * step)
-            order = f"{math.log10(previous / remainder):.2f}" if previous and remainder else None
-            errors.append(abs(central - slope) / (abs(slope) or 1))
-            rows.append((step, f"{remainder:.3e}", order, f"{central:.9g}", f"{errors[-1]:.1e}"))
-            previous = remainder
+    method = problem.method
+    with Session(problem, method.scheme(), team, observer) as session, team.watching(observer.stop_reason):
+        return examine(session.finest, method.objective(session.finest))
+
+
+def examine(scheme: Scheme, objective: Objective[Trajectory]) -> TaylorTest:
+    team = scheme.team
+    base = objective.forward(scheme.initial_control() + smooth_control(scheme, 0))
+    derivative = objective.backward(base).derivative
+    # A direction along which J happens to be level would test nothing.
+    slopes = {seed: team.sum(float(np.vdot(derivative, smooth_control(scheme, seed)))) for seed in (1, 2, 3)}
+    seed = max(slopes, key=lambda seed: abs(slopes[seed]))
+    direction, slope = smooth_control(scheme, seed), slopes[seed]
+    rows: list[tuple[object, ...]] = []
+    errors, previous = [], 0.0
+    for step in (1e-1, 1e-2, 1e-3, 1e-4):
+        above, below = (objective.forward(base.control + sign * step * direction).cost for sign in (1, -1))
+        remainder, central = abs(above - base.cost - step * slope), (above - below) / (2 * step)
+        order = f"{math.log10(previous / remainder):.2f}" if previous and remainder else None
+        errors.append(abs(central - slope) / (abs(slope) or 1))
+        rows.append((step, f"{remainder:.3e}", order, f"{central:.9g}", f"{errors[-1]:.1e}"))
+        previous = remainder
     return TaylorTest(slope, min(errors), rows)

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 
-from ..grid import Grid
-from .base import Interaction, Placement
-from .convolution import convolution
-from .kernel import Kernel
-from .low_rank import low_rank, moderate_rank
-from .matrices import dense, short_range
-from .sums import term_by_term
+from mfpetsc.space.grid import Grid
+from mfpetsc.space.kernels.base import Interaction, Placement
+from mfpetsc.space.kernels.convolution import convolution
+from mfpetsc.space.kernels.kernel import Kernel
+from mfpetsc.space.kernels.low_rank import low_rank, moderate_rank
+from mfpetsc.space.kernels.matrices import dense, short_range
+from mfpetsc.space.kernels.sums import term_by_term
 
 Builder = Callable[[Kernel, Grid, Placement], Interaction | None]
 FORMS: tuple[Builder, ...] = (low_rank, convolution, term_by_term, short_range, moderate_rank, dense)

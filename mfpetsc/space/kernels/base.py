@@ -3,9 +3,9 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-from ...arrays import Array
-from ...parallel.petsc import Owner
-from ..grid import Grid
+from mfpetsc.arrays import Array
+from mfpetsc.parallel.petsc import Owner
+from mfpetsc.space.grid import Grid
 
 
 @dataclass(frozen=True)

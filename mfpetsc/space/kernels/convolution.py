@@ -1,18 +1,17 @@
 """Kernels f(x) k(x′ − x) g(x′), by FFT."""
 
 from itertools import product
-from typing import Any
 
 import numpy as np
 
-from ...arrays import AXES, Array
-from ...problem.calculus import may_jump, names_in
-from ...problem.parser import Node, constant
-from ...problem.terms import Term
-from ..grid import Grid
-from .base import Interaction, Placement
-from .fft import PaddedTransform, line_indices, smooth_size
-from .kernel import Kernel
+from mfpetsc.arrays import AXES, Array, Values
+from mfpetsc.problem.expressions.calculus import may_jump, names_in
+from mfpetsc.problem.expressions.parser import Node, constant
+from mfpetsc.problem.expressions.terms import Term
+from mfpetsc.space.grid import Grid
+from mfpetsc.space.kernels.base import Interaction, Placement
+from mfpetsc.space.kernels.fft import PaddedTransform, line_indices, smooth_size
+from mfpetsc.space.kernels.kernel import Kernel
 
 _OTHERS = {f"{axis}o" for axis in AXES}
 
@@ -72,10 +71,11 @@ class _Convolution(Interaction):
         # Entry i − j of the circulant holds K for target i and source j.
         lags = line_indices(padded, 0, team)
         lags = [np.where(2 * lag > size, lag - size, lag) for lag, size in zip(lags, padded, strict=True)]
-        used: Any = True
+        used = np.array(True)
         for axis in grid.axes:
             used = used & (mesh.periodic[axis] | (np.abs(lags[axis]) <= reach[axis]))
-        self._spectra, self._before, self._after = [], [], 1.0
+        self._spectra, self._before = [], []
+        self._after: Values = 1.0
         with self.building(), PaddedTransform(padded, padded, team) as whole:
             for axis in grid.axes:
                 circulant = np.zeros(used.shape)
@@ -96,20 +96,18 @@ class _Convolution(Interaction):
         ]
 
     def transposed(self, fields: Array) -> Array:
-        spectrum: Any = 0
+        spectrum = np.zeros(1)
         for field, kernel, before in zip(fields, self._spectra, self._before, strict=True):
             spectrum = spectrum + self._transform.forward(field.ravel() * before) * kernel.conj()
         return (self._transform.backward(spectrum) * self._after).reshape(self._shape)
 
 
-def _sampled(factor: Term, core: Kernel, positions: list[Array]) -> Any:
+def _sampled(factor: Term, core: Kernel, positions: list[Array]) -> Values:
     if not factor.names:
         return 1.0
     return Kernel(factor, core.scope).weight(positions, [np.full(1, h) for h in core.mesh.spacing])
 
 
 def convolution(kernel: Kernel, grid: Grid, placement: Placement) -> Interaction | None:
-    if "convolution" not in kernel.findings:
-        kernel.findings["convolution"] = _factor(kernel)
-    parts = kernel.findings["convolution"]
+    parts = kernel.finding("convolution", lambda: _factor(kernel))
     return parts and _Convolution(parts[0], parts[1], parts[2], grid, placement)

@@ -10,10 +10,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from petsc4py import PETSc
 
-from ...arrays import Array
-from ...parallel.petsc import Owner
-from ...parallel.team import Team
-from ..maps import shared_vector
+from mfpetsc.arrays import Array
+from mfpetsc.parallel.petsc import Owner
+from mfpetsc.parallel.team import Team
+from mfpetsc.space.maps import shared_vector
 
 
 def smooth_size(least: int) -> int:

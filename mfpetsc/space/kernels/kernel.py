@@ -1,19 +1,20 @@
 """Evaluate the user's kernel, and probe it at random pairs of positions."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TypeVar, cast
 
 import numpy as np
 
-from ...arrays import AXES, Array
-from ...errors import InputError
-from ...problem.calculus import evaluate
-from ...problem.scope import Scope
-from ...problem.terms import Term
-from ..averaging import average_jumps
+from mfpetsc.arrays import AXES, Array, Index, Values
+from mfpetsc.errors import InputError
+from mfpetsc.problem.definition.scope import Scope
+from mfpetsc.problem.expressions.calculus import evaluate
+from mfpetsc.problem.expressions.terms import Term
+from mfpetsc.space.averaging import average_jumps
 
 Points = Sequence[Array]
+_Finding = TypeVar("_Finding")
 _PROBES = 40_000
 
 
@@ -23,8 +24,13 @@ class Kernel:
     def __init__(self, term: Term, scope: Scope) -> None:
         self.term, self.scope, self.mesh = term, scope, scope.problem.mesh
         self.axes = range(self.mesh.dimension)
-        self.findings: dict[Any, Any] = {}
-        """What the forms have learnt about the kernel, for use on every level."""
+        self._findings: dict[str, object] = {}
+
+    def finding(self, question: str, find: Callable[[], _Finding]) -> _Finding:
+        """What a form learns about the kernel is found once, and serves on every level."""
+        if question not in self._findings:
+            self._findings[question] = find()
+        return cast(_Finding, self._findings[question])
 
     def displacement(self, targets: Points, sources: Points) -> list[Array]:
         return [source - target for target, source in zip(targets, sources, strict=True)]
@@ -61,7 +67,7 @@ class Kernel:
         here = targets and [np.broadcast_to(part, centres.shape).ravel() for part in targets]
         steps = [np.broadcast_to(part, centres.shape).ravel() for part in displacement]
 
-        def sample(offsets: Sequence[Any], chosen: Any) -> Array:
+        def sample(offsets: Sequence[Values], chosen: Index) -> Array:
             moved = [steps[a][chosen] + offsets[a] * spacing[a] for a in self.axes]
             return self.values(axis, here and [part[chosen] for part in here], moved)
 

@@ -1,15 +1,14 @@
 """Kernels that are a short sum of products f(x) g(x′), found by cross approximation."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from ...arrays import Array
-from ..grid import Grid
-from ..maps import dense_map
-from .base import Interaction, Placement
-from .kernel import Kernel, Points
+from mfpetsc.arrays import Array
+from mfpetsc.space.grid import Grid
+from mfpetsc.space.kernels.base import Interaction, Placement
+from mfpetsc.space.kernels.kernel import Kernel, Points
+from mfpetsc.space.maps import dense_map
 
 
 @dataclass(frozen=True)
@@ -37,7 +36,7 @@ def _find_skeleton(kernel: Kernel, axis: int, largest_rank: int, tolerance: floa
     count = 8 * largest_rank + 50
     targets, sources = kernel.random_points(count, 3), kernel.random_points(count, 4)
     rest = _block(kernel, axis, targets, sources)
-    rows: list[Any] = []
+    rows: list[np.intp] = []
     columns, left, right = [], [], []
     while True:
         row, column = np.unravel_index(np.abs(rest).argmax(), rest.shape)
@@ -81,10 +80,8 @@ class _LowRank(Interaction):
 
 
 def _build(kernel: Kernel, grid: Grid, placement: Placement, rank: int, tolerance: float) -> Interaction | None:
-    if ("rank", rank) not in kernel.findings:
-        kernel.findings["rank", rank] = [_find_skeleton(kernel, axis, rank, tolerance) for axis in grid.axes]
-    skeletons = kernel.findings["rank", rank]
-    if None in skeletons:
+    found = kernel.finding(f"rank {rank}", lambda: [_find_skeleton(kernel, a, rank, tolerance) for a in grid.axes])
+    if len(skeletons := [skeleton for skeleton in found if skeleton]) < len(found):
         return None
     factors = []
     with grid.team.locally():

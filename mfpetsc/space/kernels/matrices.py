@@ -5,13 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...arrays import Array
-from ...errors import InputError
-from ...parallel.memory import available_per_rank, format_bytes
-from ..grid import Grid
-from ..maps import LinearMap, dense_map, sparse_map
-from .base import Interaction, Placement
-from .kernel import Kernel
+from mfpetsc.arrays import Array
+from mfpetsc.errors import InputError
+from mfpetsc.parallel.memory import available_per_rank, format_bytes
+from mfpetsc.space.grid import Grid
+from mfpetsc.space.kernels.base import Interaction, Placement
+from mfpetsc.space.kernels.kernel import Kernel
+from mfpetsc.space.maps import LinearMap, dense_map, sparse_map
 
 _LARGEST_MATRIX = 1.5e9
 """Bytes per rank. Every step reads them all, so more would be too slow even where it fits."""

@@ -1,17 +1,15 @@
 """Kernels that are a sum of terms, each with a structure of its own."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from ...arrays import Array
-from ...problem.terms import Term
-from ..grid import Grid
-from .base import Interaction, Placement
-from .convolution import convolution
-from .kernel import Kernel
-from .low_rank import low_rank
-from .matrices import short_range
+from mfpetsc.arrays import Array
+from mfpetsc.problem.expressions.terms import Term
+from mfpetsc.space.grid import Grid
+from mfpetsc.space.kernels.base import Interaction, Placement
+from mfpetsc.space.kernels.convolution import convolution
+from mfpetsc.space.kernels.kernel import Kernel
+from mfpetsc.space.kernels.low_rank import low_rank
+from mfpetsc.space.kernels.matrices import short_range
 
 _MOST_TERMS = 8
 
@@ -34,8 +32,8 @@ def term_by_term(kernel: Kernel, grid: Grid, placement: Placement) -> Interactio
     node = kernel.term.node
     if node.operation != "+" or len(node.operands) > _MOST_TERMS:
         return None
-    parts: Sequence[Kernel] = kernel.findings.setdefault(
-        "terms", [Kernel(Term(kernel.term.label, part), kernel.scope) for part in node.operands]
+    parts = kernel.finding(
+        "terms", lambda: [Kernel(Term(kernel.term.label, part), kernel.scope) for part in node.operands]
     )
     with (total := _Sum()).building():
         for part in (part for part in parts if part.scale):

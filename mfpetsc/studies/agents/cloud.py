@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ...arrays import Array
-from ...problem.mesh import Mesh
+from mfpetsc.arrays import Array
+from mfpetsc.problem.mesh import Mesh
 
 
 def nearest_indices(mesh: Mesh, positions: Array) -> list[Array]:

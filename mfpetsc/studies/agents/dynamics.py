@@ -5,27 +5,26 @@ one whole time slice of each field, and its own share of the agents.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from ...arrays import Array
-from ...parallel.environment import start_mpi
-from ...parallel.petsc import Owner
-from ...parallel.team import Team
-from ...problem.geometry import survey
-from ...problem.schema import Specification
-from ...problem.terms import Term
-from ...space.cells import Cells
-from ...space.coefficients import Coefficient, initial_density
-from ...space.grid import Grid
-from ...space.kernels import build_interaction
-from ...space.kernels.base import AT_POINTS
-from ...space.kernels.kernel import Kernel
-from ...space.running_cost import RunningCost
-from .population import Population
-from .walls import Walls
+from mfpetsc.arrays import Array, Values
+from mfpetsc.geometry.survey import survey
+from mfpetsc.model.running_cost import SplitCost
+from mfpetsc.parallel.environment import start_mpi
+from mfpetsc.parallel.petsc import Owner
+from mfpetsc.parallel.team import Team
+from mfpetsc.problem.definition.schema import Specification
+from mfpetsc.problem.expressions.terms import Term
+from mfpetsc.space.cells import Cells
+from mfpetsc.space.coefficients import Coefficient, initial_density
+from mfpetsc.space.grid import Grid
+from mfpetsc.space.kernels import build_interaction
+from mfpetsc.space.kernels.base import AT_POINTS
+from mfpetsc.space.kernels.kernel import Kernel
+from mfpetsc.studies.agents.population import Population
+from mfpetsc.studies.agents.walls import Walls
 
 
 class Dynamics(Owner):
@@ -52,7 +51,7 @@ class Dynamics(Owner):
         self._sigma, self._selectivity = coefficient(problem.sigma), coefficient(problem.selectivity)
         probes = (1e6 * self._floor, initial.max())
         self._running, self._terminal = (
-            RunningCost(coefficient(t), probes, grid.shape) for t in (problem.running, problem.terminal)
+            SplitCost(coefficient(t), probes, grid.shape) for t in (problem.running, problem.terminal)
         )
         self._walls = Walls(self.geometry, problem.exits)
         self.population = Population(count, seed, self.geometry, initial * cells.volume, team)
@@ -102,7 +101,7 @@ class Dynamics(Owner):
         weights = masses / (masses.sum() + 1e-300)
         velocity = self._velocity(start + length / 2, masses, control)
         shear = sum(
-            ((self.grid.ahead(v, a) - v) * (self.cells.area[a] > 0) / mesh.spacing[a]) ** 2
+            ((self.grid.ahead(v, a) - v) * self.cells.open[a] / mesh.spacing[a]) ** 2
             for v in velocity
             for a in self.grid.axes
         )
@@ -119,10 +118,10 @@ class Dynamics(Owner):
         self.team.check()
         return int(self.team.max(float(np.clip(np.ceil(max(needs)), 1, 200))))
 
-    def _pay(self, cost: RunningCost, time: float, weight: float, control: Array | tuple[()] = ()) -> None:
+    def _pay(self, cost: SplitCost, time: float, weight: float, control: Array | tuple[()] = ()) -> None:
         """Add weight × ½∫(e + γ|u|²ρ̂). The part of e that is not linear in ρ is taken on the grid."""
         population, volume = self.population, self.cells.volume
-        slope: Any = None
+        slope: Values | None = None
         if cost.is_affine:
             self._shared_cost += weight * float(np.sum(cost.remainder(time, volume) * volume)) / 2
         else:
@@ -141,7 +140,7 @@ class Dynamics(Owner):
             self._own_cost += weight * paid.sum() / 2
             batch.influence[batch.inside] += weight / 2 * (paid if slope is None else paid + batch.cloud.read(slope))
 
-    def _as_field(self, values: Any) -> Any:
+    def _as_field(self, values: Values) -> Values:
         return np.ascontiguousarray(np.broadcast_to(values, self.mesh.shape)) if np.ndim(values) else values
 
     def advance(self, start: float, length: float, control: Array, expected: Array) -> None:

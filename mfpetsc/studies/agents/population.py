@@ -2,15 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from ...arrays import Array
-from ...parallel.team import Team
-from ...problem.geometry import Geometry
-from .cloud import Cloud
-from .walls import Walls
+from mfpetsc.arrays import Array, Values
+from mfpetsc.geometry.survey import Geometry
+from mfpetsc.parallel.team import Team
+from mfpetsc.studies.agents.cloud import Cloud
+from mfpetsc.studies.agents.walls import Walls
 
 
 class Batch:
@@ -33,7 +32,7 @@ class Batch:
         self.influence, self.inside = np.zeros(count), np.arange(count)
         self.cloud = Cloud(mesh, self.positions, geometry.fill)
 
-    def move(self, velocity: Sequence[Any], sigma: Any, step: float, walls: Walls) -> None:
+    def move(self, velocity: Sequence[Array], sigma: Values, step: float, walls: Walls) -> None:
         """One step of Heun's method, in fields that are held still."""
         mesh, free = self._geometry.mesh, self._geometry.fill
         variance = self.cloud.read(sigma) ** 2 * step

@@ -1,33 +1,35 @@
 """Run the agents through a stored result, and write agents.json."""
 
 from contextlib import ExitStack
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from ...arrays import Array
-from ...driver.observer import Observer
-from ...errors import InputError
-from ...parallel.memory import available_per_rank, format_bytes, peak_megabytes
-from ...parallel.team import Team
-from ...problem.definition import Problem, fingerprint
-from ...problem.files import load
-from ...results.archive import Archive, open_result
-from ...results.folder import Folder, write_json
-from ...results.record import FORMAT, STEP_CONTROL
-from .dynamics import Dynamics
+from mfpetsc.arrays import Array
+from mfpetsc.driver.method import Task
+from mfpetsc.driver.observer import Observer
+from mfpetsc.errors import InputError
+from mfpetsc.methods import METHODS
+from mfpetsc.parallel.memory import available_per_rank, format_bytes, peak_megabytes
+from mfpetsc.parallel.team import Team
+from mfpetsc.problem.definition.files import read_definition
+from mfpetsc.results.archive import Archive, open_result
+from mfpetsc.results.folder import Folder, write_json
+from mfpetsc.results.record import STEP_CONTROL
+from mfpetsc.results.studies import AgentsReport
+from mfpetsc.studies.agents.dynamics import Dynamics
 
 _DRAWN = 1500
 """The most agents in a figure."""
 
 
-def _problem_of(archive: Archive) -> Problem:
+def _problem_of(archive: Archive) -> Task:
     path = archive.path.with_name("problem.toml")
-    if any("<callable" in value for value in archive.notes["fingerprint"].values()):
+    if any("<callable" in value for value in archive.notes.fingerprint.values()):
         raise InputError(f"{path} cannot be run: the problem had Python callables. Give it as expressions")
-    problem = load(path)
-    if fingerprint(problem) != archive.notes["fingerprint"]:
+    problem = read_definition(path, {}, METHODS)
+    if problem.fingerprint != archive.notes.fingerprint:
         raise InputError(f"{path} has changed since the result was computed. Restore it, or run it again")
     return problem
 
@@ -37,7 +39,7 @@ def _control(archive: Archive, dynamics: Dynamics, step: int) -> Array:
     values = np.moveaxis(archive.slice(STEP_CONTROL, step), -1, 0)
     if archive.shape(STEP_CONTROL)[0] == len(archive.times):
         return (values + np.moveaxis(archive.slice(STEP_CONTROL, step + 1), -1, 0)) / 2
-    return dynamics.grid.edges_to_points(values, dynamics.cells.area > 0)
+    return dynamics.grid.edges_to_points(values, dynamics.cells.open)
 
 
 def _distance(difference: Array) -> float:
@@ -59,11 +61,11 @@ def _sample(dynamics: Dynamics) -> Array:
     return np.concatenate(parts, axis=1)
 
 
-def drive_agents(result: Path, count: int, seed: int, team: Team, observer: Observer, plots: bool) -> dict[str, Any]:
+def drive_agents(result: Path, count: int, seed: int, team: Team, observer: Observer, plots: bool) -> AgentsReport:
     """Collective."""
     with ExitStack() as stack:
         archive = stack.enter_context(open_result(result))
-        problem, times, summary = _problem_of(archive)._specification, archive.times, archive.notes["summary"]
+        problem, times, summary = _problem_of(archive).specification, archive.times, archive.summary
         need = count / team.size * 8 * (3 + problem.mesh.dimension + 2 * 2**problem.mesh.dimension)
         if need > (available := available_per_rank(team)):
             raise InputError(
@@ -81,25 +83,24 @@ def drive_agents(result: Path, count: int, seed: int, team: Team, observer: Obse
                 observer.step("agents", k + 1, len(times) - 1)
         dynamics.finish()
         inside = team.sum(float(sum(len(batch.inside) for batch in dynamics.population.batches)))
-        report = {
-            "format": FORMAT,
-            "count": count,
-            "seed": seed,
-            "cost": dynamics.cost,
-            "cost_standard_error": dynamics.mass * dynamics.population.standard_error(),
-            "cost_bias": float(dynamics.bias),
-            "cost_mean_field": summary["cost"],
-            "exited_fraction": 1 - inside / count,
-            "exited_fraction_mean_field": sum(summary["mass_exited"]) / summary["mass_initial"],
-            "density_distance": float(np.average(distances, weights=np.diff(times)) / dynamics.mass),
-            "peak_memory_mb": team.max(peak_megabytes()),
-        }
+        report = AgentsReport(
+            count=count,
+            seed=seed,
+            cost=dynamics.cost,
+            cost_standard_error=dynamics.mass * dynamics.population.standard_error(),
+            cost_bias=float(dynamics.bias),
+            cost_mean_field=summary.cost,
+            exited_fraction=1 - inside / count,
+            exited_fraction_mean_field=sum(summary.mass_exited) / summary.mass_initial,
+            density_distance=float(np.average(distances, weights=np.diff(times)) / dynamics.mass),
+            peak_memory_mb=team.max(peak_megabytes()),
+        )
         paths = team.gather(np.array(samples))
 
         def write() -> None:
-            write_json(result / "agents.json", report)
+            write_json(result / "agents.json", asdict(report))
             if plots:
-                from ...figures.agents import draw_agents
+                from mfpetsc.figures.agents import draw_agents
 
                 draw_agents(archive, np.concatenate(paths, axis=2), dynamics.masses, report)
 

@@ -6,10 +6,10 @@ gives the push L that a wall exerts, and an exit takes the agent with probabilit
 
 import numpy as np
 
-from ...arrays import Array, along
-from ...problem.geometry import Geometry
-from ...problem.schema import Exit
-from .cloud import nearest_indices
+from mfpetsc.arrays import Array, along
+from mfpetsc.geometry.survey import Geometry
+from mfpetsc.problem.definition.schema import Exit
+from mfpetsc.studies.agents.cloud import nearest_indices
 
 
 class Walls:
@@ -19,8 +19,7 @@ class Walls:
         self._beta: dict[tuple[int, bool], Array] = {}
         for door in geometry.doors:
             beta = exits[door.exit].beta
-            covered = door.cover >= min(0.5, door.cover.max())
-            rate = np.where(covered, beta, 0.0) if np.isinf(beta) else beta * door.cover
+            rate = np.where(geometry.taken(door), beta, 0.0) if np.isinf(beta) else beta * door.cover
             self._beta[door.axis, door.upper] = self._beta.get((door.axis, door.upper), 0.0) + rate
 
     def move(self, positions: Array, jumps: Array, variance: Array, step: float, random: np.random.Generator) -> Array:

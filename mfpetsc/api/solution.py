@@ -1,0 +1,118 @@
+"""The public `Solution`, from `solve` or from a result folder."""
+
+import os
+import re
+from collections.abc import Mapping
+from contextlib import nullcontext
+from dataclasses import asdict, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mfpetsc.arrays import Array, along, interpolate
+from mfpetsc.errors import InputError
+from mfpetsc.parallel.team import Comm, Team, subteam
+from mfpetsc.results.archive import open_result, read_summary
+from mfpetsc.results.folder import Folder
+from mfpetsc.results.record import STEP_CONTROL, Record, Series
+
+
+class Solution:
+    """A control with its density and adjoint. `summary` holds what summary.json does.
+
+    Fields are shaped (t, z, y, x), less the axes not in use; `control` has a last axis of components.
+    """
+
+    def __init__(self, record: Record, blocks: Mapping[str, Array], comm: Comm | None = None) -> None:
+        self._record, self._blocks, self._comm = record, blocks, comm
+        self.summary: dict[str, Any] = asdict(record.summary)
+        self.status: str = record.summary.status
+        self.cost: float = record.summary.cost
+        self.cost_error: float | None = record.summary.cost_error
+        self.cost_uncontrolled: float | None = record.summary.cost_uncontrolled
+        self.cost_history: list[float] = record.summary.cost_history
+        self.t: Array = record.times
+        lines = {axis: record.mesh.line(axis) for axis in range(record.mesh.dimension)}
+        self.x: Array = lines[0]
+        self.y: Array | None = lines.get(1)
+        self.z: Array | None = lines.get(2)
+
+    def __repr__(self) -> str:
+        return f"<Solution {self.summary['name']}: {self.status}, cost {self.cost:.6g}>"
+
+    def _whole(self, name: str) -> Array:
+        if self._record.box != self._record.mesh.whole:
+            raise InputError(f"{name} is too large for every rank to hold. Call save, then mfpetsc.read on one rank")
+        return self._blocks[name]
+
+    @property
+    def density(self) -> Array:
+        return self._whole("density")
+
+    @property
+    def adjoint(self) -> Array:
+        return self._whole("adjoint")
+
+    @property
+    def control(self) -> Array:
+        return self._whole("control")
+
+    def control_at(self, t: ArrayLike, position: ArrayLike) -> Array:
+        """The control, interpolated multilinearly, with the shape of `position`.
+
+        The last axis of `position` holds (x, y, z); in one dimension it may be left out. Periodic axes
+        wrap round. Other coordinates, and the time, are held at the nearest end.
+        """
+        mesh, values, points = self._record.mesh, self.control, np.asarray(position, float)
+        bare = mesh.dimension == 1 and (points.ndim < 2 or points.shape[-1] != 1)
+        points = points[..., None] if bare else points
+        if points.shape[-1:] != (mesh.dimension,):
+            raise InputError(f"the last axis of position must have length {mesh.dimension}, not shape {points.shape}")
+        time = np.asarray(t, float)
+        first = int(np.clip(np.searchsorted(self.t, time.min()) - 1, 0, len(self.t) - 2))
+        span = slice(first, max(first + 2, int(np.searchsorted(self.t, time.max())) + 1))
+        values, lines = np.moveaxis(values[span], -1, 0), [mesh.line(axis) for axis in range(mesh.dimension)]
+        for axis in np.flatnonzero(mesh.periodic):
+            lines[axis] = np.append(lines[axis], mesh.bounds[axis][1])
+            values = np.concatenate([values, values[along(axis, [0])]], axis=-1 - axis)
+        inside = [mesh.confined(points[..., axis], axis) for axis in range(mesh.dimension)]
+        found = interpolate([self.t[span], *lines[::-1]], np.moveaxis(values, 0, -1), [time, *inside[::-1]])
+        return found[..., 0] if bare else found
+
+    def save(self, folder: str | os.PathLike[str], *, force: bool = False, plots: bool = True) -> None:
+        """Write a result folder; an existing result is replaced only with `force`.
+
+        After `solve` on several ranks, all of them must call this.
+        """
+        record, comm = self._record, self._comm
+        writes = bool(self._blocks) and (comm is None or comm.rank == 0 or record.box != record.mesh.whole)
+        with nullcontext(Team()) if comm is None else subteam(comm, 0 if writes else None) as team:
+            if team is None:
+                return
+            series = {
+                name: replace(series, slices=partial(self._blocks[name].take, axis=0))
+                for name, series in record.series.items()
+            }
+            with Folder(Path(folder), team) as target:
+                target.ensure_replaceable(list(record.files), force, "Pass force=True, or choose another folder")
+                target.publish(replace(record, series=series))
+                if plots:
+                    from mfpetsc.figures.overview import draw_overview
+
+                    team.on_root(lambda: draw_overview(target.path))
+
+
+def read(folder: str | os.PathLike[str]) -> Solution:
+    """Load a result folder whole. Needs neither PETSc nor MPI."""
+    path = Path(folder)
+    with open_result(path) as archive:
+        names = [n for n in ("density", "adjoint", "control", "density_uncontrolled", STEP_CONTROL) if n in archive]
+        blocks = {name: archive.blocks(name) for name in names}
+        series = {name: Series(len(blocks[name]), None, components=name.endswith("control")) for name in names}
+        listed = [n for n in read_summary(path).get("files", ()) if re.fullmatch(r"problem\.toml|data-\w+\.\w+", n)]
+        files = {name: (path / name).read_bytes() for name in listed if (path / name).is_file()}
+        mesh = archive.mesh
+        return Solution(Record(mesh, archive.times, mesh.whole, series, archive.notes, archive.maps, files), blocks)

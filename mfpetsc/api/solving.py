@@ -1,0 +1,90 @@
+"""`solve`, for Python programs."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from mfpetsc.api.problem import Problem, task_of
+from mfpetsc.api.solution import Solution
+from mfpetsc.arrays import Array
+from mfpetsc.driver.observer import Observer
+from mfpetsc.driver.ranks import working_ranks
+from mfpetsc.errors import ComputationError, InputError
+from mfpetsc.parallel import petsc
+from mfpetsc.parallel.diagnosis import check_launcher, mpi_library
+from mfpetsc.parallel.environment import single_threaded, start_mpi
+from mfpetsc.parallel.team import Comm, subteam
+from mfpetsc.results.record import Record
+
+_SHARED_VALUES = 4_000_000
+"""A density with at most this many values is copied to every rank, so that scripts need not care."""
+
+
+def solve(problem: Problem, *, comm: Comm | None = None) -> Solution:
+    """Find the optimal control. Collective over the mpi4py communicator `comm`, by default the world.
+
+    A run that stops early returns its best control: look at `Solution.status`. Doubts about the answer
+    are raised as warnings, and bad input and failures as `InputError` and `ComputationError`, on every rank.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"solve takes a Problem, not {type(problem).__name__}. Make one with mfpetsc.load")
+    mpi = start_mpi()
+    if finding := check_launcher(mpi.COMM_WORLD.size, mpi_library(mpi)):
+        raise ComputationError(finding)
+    comm = mpi.COMM_WORLD if comm is None else comm
+    # Starting PETSc is collective over its world, and ranks outside `comm` may never come here.
+    petsc.start(mpi.COMM_WORLD if comm.size == mpi.COMM_WORLD.size else mpi.COMM_SELF)
+    from mfpetsc.driver.report import make_record
+    from mfpetsc.driver.session import Session
+
+    task = task_of(problem)
+    method, workers, record = task.method, working_ranks(task.specification, comm), None
+    blocks: dict[str, Array] = {}
+    with (
+        subteam(comm, 0 if comm.rank in workers else None) as team,
+        single_threaded(),
+        np.errstate(all="ignore"),
+    ):
+        if team:
+            with Session(task, method.scheme(), team, Observer()) as session:
+                record = make_record(method, session, method.optimise(session, None), comm.size)
+                blocks = _blocks(record)
+                record = replace(record, series={n: replace(s, slices=None) for n, s in record.series.items()})
+    if comm.size > 1:
+        record, blocks = _share(record, blocks, comm)
+    assert record is not None
+    summary = record.summary
+    if comm.rank == 0:
+        for message in summary.warnings + [f"{summary.status}: {summary.hint}"] * bool(summary.hint):
+            warnings.warn(message, stacklevel=2)
+    return Solution(record, blocks, comm if comm.size > 1 else None)
+
+
+def _blocks(record: Record) -> dict[str, Array]:
+    blocks = {}
+    for name, series in record.series.items():
+        shape = (
+            series.count,
+            *(part.stop - part.start for part in record.box),
+            *record.shape(series)[1 + len(record.box) :],
+        )
+        blocks[name] = np.full(shape, series.fill)
+        for k in range(series.count if series.slices else 0):
+            blocks[name][k] = series.slices(k)  # type: ignore[misc]
+    return blocks
+
+
+def _share(own: Record | None, blocks: dict[str, Array], comm: Comm) -> tuple[Record, dict[str, Array]]:
+    """Give the summary to the idle ranks and, if they are small, the fields to all."""
+    record: Record = comm.bcast(own)
+    if record.mesh.size * len(record.times) > _SHARED_VALUES:
+        return replace(record, box=own.box if own else ()), blocks
+    whole = {}
+    for name, series in record.series.items():
+        part = np.zeros(record.shape(series))
+        if own:
+            part[(slice(None), *own.box)] = blocks[name]
+        whole[name] = np.empty_like(part)
+        comm.Allreduce(part, whole[name])
+    return replace(record, box=record.mesh.whole), whole

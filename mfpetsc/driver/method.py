@@ -1,0 +1,57 @@
+"""The contract of a method. Nothing outside a method asks for its class or its name."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
+
+from mfpetsc.problem.definition.rules import Rules
+from mfpetsc.problem.definition.schema import SolverSettings
+from mfpetsc.problem.definition.source import Definition
+
+if TYPE_CHECKING:  # These load PETSc or HDF5.
+    from mfpetsc.driver.session import Outcome, SchemeMaker, Session
+    from mfpetsc.optimize.objective import Objective
+    from mfpetsc.results.archive import Archive
+    from mfpetsc.results.summary import Summary
+    from mfpetsc.schemes.base import Scheme, Trajectory
+
+_Scheme = TypeVar("_Scheme", bound="Scheme")
+
+
+class Method(Rules, Generic[_Scheme]):
+    """A scheme with its search. All that takes a session or a scheme is collective, and needs PETSc started."""
+
+    order: int
+    """In time."""
+    resumes_from_result: bool
+    """Whether a result holds all that its search needs to go on, as a checkpoint does."""
+
+    @abstractmethod
+    def scheme(self) -> SchemeMaker[_Scheme]:
+        """What builds its scheme on a level."""
+
+    @abstractmethod
+    def optimise(self, session: Session[_Scheme], checkpoint: Archive | None) -> Outcome:
+        """Find the optimal control, going on from `checkpoint` if there is one."""
+
+    @abstractmethod
+    def objective(self, scheme: _Scheme) -> Objective[Trajectory]:
+        """J with its exact derivative, to full precision. Raises `InputError` if it has none."""
+
+    def doubts(self, scheme: _Scheme, outcome: Outcome) -> Iterable[str]:
+        """Warnings about a result."""
+        return ()
+
+    def remarks(self, summary: Summary) -> Iterable[str]:
+        """What to print after the cost."""
+        return ()
+
+    def tightened(self, settings: SolverSettings) -> dict[str, float]:
+        """The keys to set so that the search's own error is far below that of the grid."""
+        return {}
+
+
+Task = Definition[Method[Any]]
+"""A problem with the method that it chose."""

@@ -1,0 +1,1 @@
+"""Obstacles and exits on a mesh. Knows no PETSc."""

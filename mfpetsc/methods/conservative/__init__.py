@@ -1,0 +1,1 @@
+"""The default method: the conservative scheme, searched from coarse levels to fine."""

@@ -1,0 +1,1 @@
+"""The method of Albi, Caliari, Calzola and Cassini."""

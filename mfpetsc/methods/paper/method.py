@@ -1,0 +1,67 @@
+"""The paper's method, as the rest of the program sees it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from mfpetsc.driver.method import Method
+from mfpetsc.errors import InputError
+from mfpetsc.problem.definition.entries import Entry
+from mfpetsc.problem.definition.schema import SolverSettings, Specification
+
+if TYPE_CHECKING:  # These load PETSc or HDF5, so the methods import what they need when they are called.
+    from mfpetsc.driver.session import Outcome, SchemeMaker, Session
+    from mfpetsc.optimize.objective import Objective
+    from mfpetsc.results.archive import Archive
+    from mfpetsc.results.summary import Summary
+    from mfpetsc.schemes.base import Trajectory
+    from mfpetsc.schemes.paper import Paper
+
+
+class PaperMethod(Method["Paper"]):
+    name, order, resumes_from_result = "paper", 1, False
+
+    def tolerance(self, settings: SolverSettings) -> float:
+        return settings.paper.tolerance
+
+    def grading(self, time: Entry, solver: Entry) -> Entry:
+        own = solver.get("paper", {})
+        return own.get("grading") if "grading" in own else super().grading(time, solver)
+
+    def unsupported(self, problem: Specification) -> list[str]:
+        beyond = {
+            "more than one dimension (domain.bounds)": problem.mesh.dimension > 1,
+            "domain.periodic": any(problem.mesh.periodic),
+            "domain.obstacle": problem.obstacle is not None,
+            "model.drift": not all(term.is_zero for term in problem.drift),
+            "a model.sigma that varies or is zero": bool(problem.sigma.names) or problem.sigma.is_zero,
+            "absorbing exits (beta = inf)": any(math.isinf(door.beta) for door in problem.exits),
+            "control.bounds": problem.control_bounds is not None,
+        }
+        return [name for name, used in beyond.items() if used]
+
+    def identity(self, problem: Specification) -> dict[str, list[float]]:
+        own = problem.solver.paper
+        return {"solver.paper": [own.first_step, *own.step_range, float(problem.times[1])]}
+
+    def scheme(self) -> SchemeMaker[Paper]:
+        from mfpetsc.schemes.paper import Paper
+
+        return Paper
+
+    def optimise(self, session: Session[Paper], checkpoint: Archive | None) -> Outcome:
+        from mfpetsc.methods.paper.run import run_paper
+
+        return run_paper(session, checkpoint)
+
+    def objective(self, scheme: Paper) -> Objective[Trajectory]:
+        raise InputError(
+            'check cannot test solver.method = "paper": its direction approximates the gradient of the '
+            'continuous J, and is not that of its own. Use solver.method = "conservative"'
+        )
+
+    def remarks(self, summary: Summary) -> Iterator[str]:
+        if summary.iterations:
+            yield f"The paper's count of it, the last control with the density before: {summary.cost_history[-1]:.6g}"

@@ -1,0 +1,1 @@
+"""The discrete model: parts of a velocity and of a cost, each with its own derivative."""

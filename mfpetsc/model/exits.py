@@ -1,0 +1,20 @@
+"""The flux βρ through exits, as a rate of loss. Absorbing exits need none: their cells hold no mass."""
+
+import numpy as np
+
+from mfpetsc.arrays import Values
+from mfpetsc.model.part import Frozen, Motion, Part
+from mfpetsc.space.level import Level
+
+
+class Exits(Part):
+    def __init__(self, level: Level) -> None:
+        super().__init__(level)
+        self._loss: Values = 0.0
+        if level.cells.leaks:
+            self._loss = np.zeros(level.grid.shape)
+            for indices, rates in level.cells.leaks:
+                self._loss.flat[indices] += rates
+
+    def add(self, frozen: Frozen, motion: Motion) -> None:
+        motion.loss += self._loss

@@ -1,0 +1,24 @@
+"""The non-local velocity P = K m, where m are the cell masses."""
+
+from mfpetsc.model.part import Derivative, Frozen, Motion, Part, Sensitivity
+from mfpetsc.space.kernels import build_interaction
+from mfpetsc.space.kernels.base import ON_EDGES
+from mfpetsc.space.level import Level
+
+
+class Interaction(Part):
+    def __init__(self, level: Level) -> None:
+        super().__init__(level)
+        self._map = build_interaction(level.kernel, level.grid, ON_EDGES)
+        if self._map:
+            self.reads_density = True
+            self.own(self._map)
+
+    def add(self, frozen: Frozen, motion: Motion) -> None:
+        if self._map:
+            for axis, pull in enumerate(self._map.velocities(frozen.density * self.level.cells.volume)):
+                motion.velocity[axis] += pull
+
+    def pull_back(self, frozen: Frozen, sensitivity: Sensitivity, derivative: Derivative) -> None:
+        if self._map:
+            derivative.masses += self._map.transposed(sensitivity.velocity)

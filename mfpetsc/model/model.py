@@ -1,0 +1,82 @@
+"""The model is the sum of its parts."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from mfpetsc.arrays import Array, Values
+from mfpetsc.model.drift import Drift
+from mfpetsc.model.exits import Exits
+from mfpetsc.model.interaction import Interaction
+from mfpetsc.model.noise import Noise
+from mfpetsc.model.part import Derivative, Frozen, Motion, Part, Sensitivity
+from mfpetsc.model.running_cost import RunningCost
+from mfpetsc.model.steering import Steering
+from mfpetsc.model.terminal_cost import TerminalCost
+from mfpetsc.space.level import Level
+
+PARTS: list[type[Part]] = [Steering, Interaction, Drift, Noise, Exits, RunningCost, TerminalCost]
+
+
+class Model(Part):
+    """One of the `kinds` of parts must be `Steering`, which says what a control means."""
+
+    def __init__(self, level: Level, kinds: Sequence[type[Part]] = PARTS) -> None:
+        super().__init__(level)
+        with self.building():
+            self.parts = [self.own(kind(level)) for kind in kinds]
+        (self._steering,) = (part for part in self.parts if isinstance(part, Steering))
+        self.gamma, self.jam_density = self._steering.gamma, self._steering.jam_density
+        self.reads_density = any(part.reads_density for part in self.parts)
+        self.edge_shape = level.cells.area.shape
+
+    def motion(self, frozen: Frozen) -> Motion:
+        shape = self.edge_shape
+        motion = Motion(np.zeros(shape), [0.0] * shape[0], 0.0, np.zeros(shape[1:]))
+        self.add(frozen, motion)
+        motion.velocity *= self.level.cells.open
+        return motion
+
+    def derivative(self, frozen: Frozen, sensitivity: Sensitivity) -> Derivative:
+        derivative = Derivative(np.zeros(self.edge_shape))
+        self.pull_back(frozen, sensitivity, derivative)
+        return derivative
+
+    def best_control(self, frozen: Frozen, adjoint: Array) -> Array:
+        """u = −s∇ψ/γ, which minimises one agent's cost if ψ is the cost that lies ahead of it. Ignores the bounds."""
+        grid, control = self.level.grid, np.empty(self.edge_shape)
+        for axis, selectivity in enumerate(self._steering.selectivity(frozen)):
+            control[axis] = (adjoint - grid.ahead(adjoint, axis)) * (
+                selectivity / (self.gamma * grid.mesh.spacing[axis])
+            )
+        control *= self.level.cells.open
+        return control
+
+    def add(self, frozen: Frozen, motion: Motion) -> None:
+        for part in self.parts:
+            part.add(frozen, motion)
+
+    def pull_back(self, frozen: Frozen, sensitivity: Sensitivity, derivative: Derivative) -> None:
+        for part in self.parts:
+            part.pull_back(frozen, sensitivity, derivative)
+
+    def cost(self, time: float, density: Array) -> Values:
+        return _total(part.cost(time, density) for part in self.parts)
+
+    def price(self, time: float, density: Array) -> Values:
+        return _total(part.price(time, density) for part in self.parts)
+
+    def final_cost(self, density: Array) -> Values:
+        return _total(part.final_cost(density) for part in self.parts)
+
+    def final_price(self, density: Array) -> Values:
+        return _total(part.final_price(density) for part in self.parts)
+
+
+def _total(shares: Iterable[Values]) -> Values:
+    """The sum, with no pass over an array for a part that has no share."""
+    total: Values = 0.0
+    for share in shares:
+        if isinstance(share, np.ndarray) or share:
+            total = total + share
+    return total

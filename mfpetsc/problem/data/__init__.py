@@ -1,0 +1,1 @@
+"""Read data files: tables, arrays and floor plans."""

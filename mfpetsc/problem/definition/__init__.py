@@ -1,0 +1,1 @@
+"""From the tables of a problem file to a validated, typed specification."""

@@ -1,0 +1,27 @@
+"""What the definition of a problem needs to know of a method."""
+
+from abc import ABC, abstractmethod
+
+from mfpetsc.problem.definition.entries import Entry
+from mfpetsc.problem.definition.schema import SolverSettings, Specification
+
+
+class Rules(ABC):
+    """`name` is the value of `solver.method` that selects the method."""
+
+    name: str
+
+    @abstractmethod
+    def tolerance(self, settings: SolverSettings) -> float:
+        """The one that its search reads."""
+
+    def grading(self, time: Entry, solver: Entry) -> Entry:
+        return time.get("grading", 1)
+
+    def unsupported(self, problem: Specification) -> list[str]:
+        """The features of a problem that it cannot handle, by name."""
+        return []
+
+    def identity(self, problem: Specification) -> dict[str, list[float]]:
+        """The settings that change its answer, and so belong to a problem's fingerprint."""
+        return {}

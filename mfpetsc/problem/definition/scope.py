@@ -1,0 +1,70 @@
+"""Give terms their values at given positions, with the named fields worked out."""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from mfpetsc.arrays import AXES, Array, Values
+from mfpetsc.errors import InputError
+from mfpetsc.problem.definition.schema import Specification
+from mfpetsc.problem.expressions.calculus import evaluate, may_jump
+from mfpetsc.problem.expressions.terms import Term
+
+
+class Scope:
+    """Fields are normalised on the problem's own mesh, over its `free` points (None for all)."""
+
+    def __init__(self, problem: Specification, free: Array | None = None) -> None:
+        self.problem = problem
+        self._free = free
+        self._scales: dict[str, float] = {}
+
+    def variables(self, names: Collection[str], positions: Sequence[Array]) -> dict[str, Values]:
+        """The coordinates, and those fields that are among `names`."""
+        values: dict[str, Values] = dict(zip(AXES, positions, strict=False))
+        for name in self._needed(names):
+            values[name] = self._raw(name, values, positions) * self._scale(name)
+        return values
+
+    def sample(self, term: Term, positions: Sequence[Array]) -> Array:
+        """The value of a term of position alone."""
+        with np.errstate(all="ignore"):
+            value = evaluate(term.node, self.variables(term.names, positions))
+        return np.broadcast_to(value, np.broadcast_shapes(*(p.shape for p in positions)))
+
+    def may_jump(self, term: Term) -> bool:
+        sources = [term, *(self.problem.fields[name].source for name in self._needed(term.names))]
+        return any(isinstance(source, Term) and may_jump(source.node) for source in sources)
+
+    def _needed(self, names: Collection[str]) -> list[str]:
+        needed = set(names)
+        for name, field in reversed(list(self.problem.fields.items())):
+            if name in needed and isinstance(field.source, Term):
+                needed |= field.source.names
+        return [name for name in self.problem.fields if name in needed]
+
+    def _raw(self, name: str, values: dict[str, Values], positions: Sequence[Array]) -> Values:
+        source = self.problem.fields[name].source
+        with np.errstate(all="ignore"):
+            return evaluate(source.node, values) if isinstance(source, Term) else source(positions)
+
+    def _scale(self, name: str) -> float:
+        field, mesh = self.problem.fields[name], self.problem.mesh
+        if field.normalize and name not in self._scales:
+            mass = 0.0
+            for box in mesh.slabs():
+                positions = mesh.positions(box)
+                others = self.variables(field.source.names if isinstance(field.source, Term) else (), positions)
+                masses = self._raw(name, others, positions) * mesh.volumes(box)
+                mass += masses.sum() if self._free is None else masses[self._free[box]].sum()
+            if not 0 < mass < np.inf:
+                raise InputError(f"{field.label}: its integral is {mass:g}, so it cannot be normalized")
+            self._scales[name] = 1 / mass
+        return self._scales.get(name, 1.0)
+
+
+def describe_point(positions: Sequence[Array], selected: Array) -> str:
+    """The coordinates of the first selected point, for a message."""
+    selected, *lines = np.broadcast_arrays(selected, *positions)
+    index = np.unravel_index(np.argmax(selected), selected.shape)
+    return ", ".join(f"{AXES[axis]} = {line[index]:.6g}" for axis, line in enumerate(lines))

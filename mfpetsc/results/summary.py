@@ -1,0 +1,46 @@
+"""The figures of a run, as summary.json and the HDF5 files hold them."""
+
+from dataclasses import dataclass, fields
+
+from mfpetsc.problem.definition.entries import Tables
+
+FORMAT = 1
+"""Of every stored file. A change of layout raises it, and brings a reader for the earlier ones."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Summary:
+    """docs/results.md gives the meanings. A field that a release did not store yet must have a default."""
+
+    format: int = FORMAT
+    name: str
+    method: str
+    tolerance: float
+    status: str
+    hint: str | None
+    warnings: list[str]
+    cost: float
+    cost_uncontrolled: float | None
+    cost_history: list[float]
+    level_histories: list[list[float]]
+    cost_error: float | None
+    iterations: int
+    sweeps: int
+    mass_initial: float
+    mass_final: float
+    mass_exited: list[float]
+    density_min: float
+    density_max: float
+    ranks: int
+    ranks_used: int
+    seconds: float
+    peak_memory_mb: float
+    versions: dict[str, str]
+
+    @classmethod
+    def from_json(cls, stored: Tables) -> "Summary":
+        return cls(**{key.name: stored[key.name] for key in fields(cls) if key.name in stored})
+
+    @property
+    def is_finished(self) -> bool:
+        return self.status in ("converged", "simulated")
