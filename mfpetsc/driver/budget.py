@@ -13,10 +13,14 @@ _FEWEST_PAIRS, _MOST_PAIRS = 3, 40
 
 @dataclass(frozen=True)
 class Budget:
-    """`pairs` is the length of the L-BFGS history; `trace_bytes` is for keeping Krylov bases."""
+    """`pairs` is the length of the L-BFGS history; `trace_bytes` is for keeping Krylov bases.
+
+    `slices` is how many densities a sweep may keep, with those of its substeps.
+    """
 
     pairs: int
     trace_bytes: float
+    slices: int
 
 
 def plan_memory(problem: Specification, team: Team, optimising: bool) -> Budget:
@@ -40,7 +44,7 @@ def plan_memory(problem: Specification, team: Team, optimising: bool) -> Budget:
         )
     spare = (available - need) / 2
     pairs = min(_MOST_PAIRS, _FEWEST_PAIRS + int(spare / control))
-    return Budget(pairs, min(spare / 4, 2e8))
+    return Budget(pairs, min(spare / 4, 2e8), problem.steps + int(spare / 4 / (8 * points)))
 
 
 def result_bytes(problem: Specification, optimising: bool) -> float:

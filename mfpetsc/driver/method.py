@@ -15,7 +15,7 @@ if TYPE_CHECKING:  # These load PETSc or HDF5.
     from mfpetsc.optimize.objective import Objective
     from mfpetsc.results.archive import Archive
     from mfpetsc.results.summary import Summary
-    from mfpetsc.schemes.base import Scheme, Trajectory
+    from mfpetsc.schemes.base import Scheme
 
 _Scheme = TypeVar("_Scheme", bound="Scheme")
 
@@ -37,7 +37,7 @@ class Method(Rules, Generic[_Scheme]):
         """Find the optimal control, going on from `checkpoint` if there is one."""
 
     @abstractmethod
-    def objective(self, scheme: _Scheme) -> Objective[Trajectory]:
+    def objective(self, scheme: _Scheme) -> Objective[Any]:
         """J with its exact derivative, to full precision. Raises `InputError` if it has none."""
 
     def doubts(self, scheme: _Scheme, outcome: Outcome) -> Iterable[str]:

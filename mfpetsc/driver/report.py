@@ -48,7 +48,7 @@ def make_record(method: Method[_Scheme], session: Session[_Scheme], outcome: Out
     uncontrolled: float | None = best.cost
     if not idle:
         try:
-            free = scheme.forward(scheme.no_control)
+            free = outcome.idle or scheme.forward(scheme.no_control)
             uncontrolled, series["density_uncontrolled"] = free.cost, Series(count, free.density.__getitem__)
         except BreakdownError as error:  # That must not cost the user the controlled result.
             uncontrolled = None
@@ -60,6 +60,7 @@ def make_record(method: Method[_Scheme], session: Session[_Scheme], outcome: Out
         method=method.name,
         tolerance=session.problem.tolerance,
         status=outcome.status,
+        optimality=outcome.optimality,
         hint=outcome.hint,
         warnings=session.warnings,
         cost=best.cost,

@@ -30,12 +30,14 @@ Saver = Callable[[Callable[[], Record], bool], None]
 
 @dataclass(frozen=True)
 class Outcome:
-    """How a run ended, with its control's sweep on the problem's own grid."""
+    """How a run ended, with its control's sweep on the problem's own grid. `idle` is that of u = 0, if it is known."""
 
     trajectory: Trajectory
     status: str
     cost_error: float | None = None
     hint: str | None = None
+    optimality: str | None = None
+    idle: Trajectory | None = None
 
 
 class Session(Owner, Generic[_Scheme]):
@@ -61,7 +63,7 @@ class Session(Owner, Generic[_Scheme]):
         layout = arrange(self.specification.mesh.points, team.size)
         assert layout is not None
         self.geometry, scope = survey(self.specification)
-        self.setting = Setting(scope, Kernel(self.specification.interaction, scope), team, layout)
+        self.setting = Setting(scope, Kernel(self.specification.interaction, scope), team, layout, self.budget.slices)
         self.finest = self.own(self.build(self.geometry, self.specification.times))
         level = self.finest.level
         if sampling_error(scope, level.grid, level.cells) > 0.03:

@@ -25,8 +25,7 @@ class Model(Part):
         super().__init__(level)
         with self.building():
             self.parts = [self.own(kind(level)) for kind in kinds]
-        (self._steering,) = (part for part in self.parts if isinstance(part, Steering))
-        self.gamma, self.jam_density = self._steering.gamma, self._steering.jam_density
+        (self.steering,) = (part for part in self.parts if isinstance(part, Steering))
         self.reads_density = any(part.reads_density for part in self.parts)
         self.edge_shape = level.cells.area.shape
 
@@ -42,15 +41,8 @@ class Model(Part):
         self.pull_back(frozen, sensitivity, derivative)
         return derivative
 
-    def best_control(self, frozen: Frozen, adjoint: Array) -> Array:
-        """u = −s∇ψ/γ, which minimises one agent's cost if ψ is the cost that lies ahead of it. Ignores the bounds."""
-        grid, control = self.level.grid, np.empty(self.edge_shape)
-        for axis, selectivity in enumerate(self._steering.selectivity(frozen)):
-            control[axis] = (adjoint - grid.ahead(adjoint, axis)) * (
-                selectivity / (self.gamma * grid.mesh.spacing[axis])
-            )
-        control *= self.level.cells.open
-        return control
+    def is_convex(self) -> bool:
+        return not self.reads_density and all(part.is_convex() for part in self.parts)
 
     def add(self, frozen: Frozen, motion: Motion) -> None:
         for part in self.parts:

@@ -90,3 +90,7 @@ class Part(Owner):
     def final_price(self, density: Array) -> Values:
         """The derivative of `final_cost` in ρ."""
         return 0.0
+
+    def is_convex(self) -> bool:
+        """Whether `cost` and `final_cost` are known to be convex in ρ. A part that has neither need not say."""
+        return type(self).cost is Part.cost and type(self).final_cost is Part.final_cost

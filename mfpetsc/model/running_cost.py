@@ -46,7 +46,8 @@ class RunningCost(Part):
     def __init__(self, level: Level) -> None:
         super().__init__(level)
         probes = (1e-6 * level.typical_density, level.initial_peak)
-        self._split = SplitCost(level.at_points(level.problem.running), probes, level.grid.shape)
+        self._cost = level.at_points(level.problem.running)
+        self._split = SplitCost(self._cost, probes, level.grid.shape)
 
     def _seen(self, density: Array) -> Array:
         return density if self._split.is_affine else np.maximum(density, self.level.floor)
@@ -59,3 +60,7 @@ class RunningCost(Part):
 
     def price(self, time: float, density: Array) -> Values:
         return self._split.remainder_slope(time, self._seen(density)) / 2
+
+    def is_convex(self) -> bool:
+        times = self.level.times
+        return self._cost.is_convex(np.append(times, (times[1:] + times[:-1]) / 2))

@@ -62,17 +62,31 @@ class Steering(Part):
         return self._values
 
     def add(self, frozen: Frozen, motion: Motion) -> None:
-        grid, cells, selectivity = self.level.grid, self.level.cells, self.selectivity(frozen)
-        if frozen.control is None:
-            return
-        effort = np.zeros(grid.shape)
-        for axis, u in enumerate(frozen.control):
-            motion.velocity[axis] += selectivity[axis] * u
+        selectivity = self.selectivity(frozen)
+        if frozen.control is not None:
+            for axis, u in enumerate(frozen.control):
+                motion.velocity[axis] += selectivity[axis] * u
+            motion.rate += self.effort(frozen.control)
+
+    def effort(self, control: Array, right: Array | None = None) -> Array:
+        """½γ|u|² at the points. The cell ahead of an edge pays the share `right` of it, or else half."""
+        grid, cells, effort = self.level.grid, self.level.cells, np.zeros(self.level.grid.shape)
+        for axis, u in enumerate(control):
             on_edges = u * u * cells.edge_volume[axis]
-            effort += on_edges
-            effort += grid.behind(on_edges, axis)
+            ahead = on_edges * (0.5 if right is None else right[axis])
+            effort += on_edges - ahead
+            effort += grid.behind(ahead, axis)
         effort *= cells.per_volume
-        motion.rate += self.gamma / 4 * effort
+        return self.gamma / 2 * effort
+
+    def best_control(self, frozen: Frozen, adjoint: Array) -> Array:
+        """u = −s∇ψ/γ, which minimises one agent's cost if ψ is the cost that lies ahead of it. Ignores the bounds."""
+        grid, control = self.level.grid, np.empty(self.level.cells.area.shape)
+        for axis, selectivity in enumerate(self.selectivity(frozen)):
+            per_rise = selectivity / (self.gamma * grid.mesh.spacing[axis])
+            control[axis] = (adjoint - grid.ahead(adjoint, axis)) * per_rise
+        control *= self.level.cells.open
+        return control
 
     def pull_back(self, frozen: Frozen, sensitivity: Sensitivity, derivative: Derivative) -> None:
         grid, cells = self.level.grid, self.level.cells

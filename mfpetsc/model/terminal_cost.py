@@ -17,3 +17,6 @@ class TerminalCost(Part):
 
     def final_price(self, density: Array) -> Values:
         return self._cost.slope(self._horizon, np.maximum(density, self.level.floor)) / 2
+
+    def is_convex(self) -> bool:
+        return self._cost.is_convex([self._horizon])

@@ -6,7 +6,7 @@ away where the weight is small; so does this one, without the blending and the c
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Generic
 
 import numpy as np
@@ -19,10 +19,14 @@ _SUFFICIENT = 1e-4
 _TRIALS = 7
 _LEAST_COSINE = 1e-3
 """A pair whose Δu and ΔN are nearer to orthogonal has doubtful curvature."""
+_Newton = Callable[[Array], Array] | None
 
 
 class Lbfgs(Generic[Evaluated]):
-    """`state` is always the best control so far, and `gap` the estimate of how far its J is from the minimum."""
+    """`assess` and `advance` in turn. `state` is always the best control so far.
+
+    `gap` is the last assessment's estimate of how far J is from the minimum.
+    """
 
     def __init__(
         self, objective: Objective[Evaluated], start: Evaluated, memory: int, pairs: Iterable[tuple[Array, Array]] = ()
@@ -30,35 +34,39 @@ class Lbfgs(Generic[Evaluated]):
         self.objective, self.state = objective, start
         self.pairs = deque(pairs, maxlen=memory)
         self.gap = math.inf
-        self.status = "running"
         self.breakdown: BreakdownError | None = None
         self._costs: list[float] = []
+        self._last_step: tuple[Array, Array] | None = None
+        self._plan: tuple[Gradient, Array, Array, float] | None = None
 
-    def iterate(self, tolerance: float, floor: float, accepted: Callable[[Evaluated], None]) -> Iterator[None]:
-        """Yield before each step, until `status` is "converged" or "stalled".
+    def move(self, state: Evaluated) -> None:
+        """Go on from a state that was found otherwise, or whose value has changed. The pairs stay."""
+        self.state, self._costs, self._last_step, self._plan = state, [], None, None
 
-        Converged means that the gap is at most tolerance × max(|J|, floor). Each new state goes to `accepted`.
-        """
-        gradient = self.objective.backward(self.state)
-        while True:
-            free = self._free(gradient)
-            direction, plain_step = self._direction(gradient, free)
-            self.gap = self._estimate_gap(gradient, free, direction)
-            if self.gap <= tolerance * max(abs(self.state.cost), floor):
-                self.status = "converged"
-                return
-            yield
-            found = self._search(direction, gradient) or self._fall_back(gradient, free, plain_step)
-            if found is None:
-                self.status = "stalled"
-                return
-            change = (found.control - self.state.control).astype(np.float32)
-            before, self.state = gradient.direction, found
-            self._costs.append(found.cost)
-            accepted(found)
-            del direction, gradient, found
+    def assess(self) -> Gradient:
+        if self._plan is None:
             gradient = self.objective.backward(self.state)
-            self.pairs.append((change, np.subtract(gradient.direction, before, out=before)))
+            if self._last_step:
+                (change, before), self._last_step = self._last_step, None
+                self.pairs.append((change, np.subtract(gradient.direction, before, out=before)))
+            free, newton = self._free(gradient), self.objective.newton(self.state, gradient)
+            direction, plain_step = self._direction(gradient, free, newton)
+            self.gap = self._estimate_gap(gradient, free, direction, newton)
+            self._plan = gradient, free, direction, plain_step
+        return self._plan[0]
+
+    def advance(self, persist: bool = True) -> bool:
+        """Take a step that lowers J, if one is found. Unless it is to `persist`, it gives up early."""
+        self.assess()
+        assert self._plan
+        gradient, free, direction, plain_step = self._plan
+        found = self._search(direction, gradient, _TRIALS if persist else 2)
+        found = found or (self._fall_back(gradient, free, plain_step) if persist else None)
+        if found:
+            self._last_step = (found.control - self.state.control).astype(np.float32), gradient.direction
+            self.state, self._plan = found, None
+            self._costs.append(self.objective.value(found))
+        return found is not None
 
     def _free(self, gradient: Gradient) -> Array:
         """1 where the control may move, and 0 where it is pressed against a bound."""
@@ -67,8 +75,8 @@ class Lbfgs(Generic[Evaluated]):
         (lower, upper), control = self.objective.bounds, self.state.control
         return ~(((control <= lower) & (gradient.direction > 0)) | ((control >= upper) & (gradient.direction < 0)))
 
-    def _direction(self, gradient: Gradient, free: Array) -> tuple[Array, float]:
-        """The two-loop recursion, and its scalar first matrix θ. The step is minus the direction."""
+    def _direction(self, gradient: Gradient, free: Array, newton: _Newton) -> tuple[Array, float]:
+        """The two-loop recursion, whose first matrix is `newton` or a scalar θ; and θ. The step is minus it."""
         weight, total = gradient.weight * free, self.objective.total
         direction: Array = gradient.direction * free
         work, plain_step = np.empty_like(weight), 1 / self.objective.convexity
@@ -82,7 +90,15 @@ class Lbfgs(Generic[Evaluated]):
                 plain_step = plain_step if used else min(plain_step, curvature / response_size)
                 used.append((change, response, curvature, along / curvature))
                 direction -= np.multiply(response, np.float32(along / curvature), out=work)
-        direction *= np.float32(plain_step)
+        if newton:
+            direction = newton(direction)
+            direction *= free
+            if used:
+                _, response, curvature, _ = used[0]
+                modelled = total(float(np.vdot(weight * response, newton(response * free))))
+                direction *= min(1.0, float(curvature / modelled)) if modelled > 0 else 1.0
+        else:
+            direction *= np.float32(plain_step)
         for change, response, curvature, first in reversed(used):
             second = total(float(np.vdot(np.multiply(weight, response, out=work), direction))) / curvature
             direction += np.multiply(change, np.float32(first - second), out=work)
@@ -94,10 +110,10 @@ class Lbfgs(Generic[Evaluated]):
         direction *= free
         return direction, plain_step
 
-    def _estimate_gap(self, gradient: Gradient, free: Array, direction: Array) -> float:
+    def _estimate_gap(self, gradient: Gradient, free: Array, direction: Array, newton: _Newton) -> float:
         """The larger of twice what the quadratic model promises, and the bound for a convex J, ‖N‖²/(2γ).
 
-        That bound is far too high for an ill-conditioned J, so a steady history may lower it.
+        That bound is far too high for an ill-conditioned J, so a model of the Hessian or a steady history may lower it.
         """
         sums = np.zeros(2)
         for k, derivative in enumerate(gradient.derivative):
@@ -108,6 +124,11 @@ class Lbfgs(Generic[Evaluated]):
             )
         squared, promised = self.objective.total(sums)
         bound = squared / gradient.scale / (2 * self.objective.convexity)
+        if newton:
+            modelled = self.objective.total(
+                float(np.vdot(gradient.derivative, newton(gradient.direction * free) * free))
+            )
+            return float(max(promised, min(bound, abs(modelled))))
         return float(max(promised, min(bound, max(self._tail(), bound / 30))))
 
     def _tail(self) -> float:
@@ -127,12 +148,12 @@ class Lbfgs(Generic[Evaluated]):
         steepest = gradient.derivative / (gradient.weight + 1e-35) * free
         return self._search(steepest * (plain_step / gradient.scale), gradient)
 
-    def _search(self, direction: Array, gradient: Gradient) -> Evaluated | None:
+    def _search(self, direction: Array, gradient: Gradient, trials: int = _TRIALS) -> Evaluated | None:
         """Backtrack on the true J. Returns the new state, or None."""
         objective, state = self.objective, self.state
         limit, length = objective.step_limit(state, gradient), 1.0
         np.clip(direction, -limit, limit, out=direction)
-        for _ in range(_TRIALS):
+        for _ in range(trials):
             control = np.multiply(direction, -length, dtype=float)
             control += state.control
             if objective.bounds is not None:
@@ -150,10 +171,10 @@ class Lbfgs(Generic[Evaluated]):
                 except BreakdownError as error:
                     self.breakdown = error
                 else:
-                    if trial.cost - state.cost <= _SUFFICIENT * slope:
+                    if (rise := objective.value(trial) - objective.value(state)) <= _SUFFICIENT * slope:
                         self.breakdown = None
                         return trial
-                    shrink = min(max(-slope / (2 * (trial.cost - state.cost - slope)), 0.1), 0.5)
+                    shrink = min(max(-slope / (2 * (rise - slope)), 0.1), 0.5)
                     del trial
             length *= shrink
         return None

@@ -1,10 +1,9 @@
 """All that an optimiser knows of a problem. Arrays are this rank's parts; every call is collective."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
-
-import numpy as np
 
 from mfpetsc.arrays import Array
 from mfpetsc.parallel.team import Team
@@ -31,11 +30,6 @@ class Gradient:
     trust: Array
     scale: float
 
-    @classmethod
-    def empty(cls, shape: tuple[int, ...], scale: float) -> "Gradient":
-        direction, weight, trust = (np.empty(shape, np.float32) for _ in range(3))
-        return cls(np.empty(shape), direction, weight, trust, scale)
-
 
 Evaluated = TypeVar("Evaluated", bound=State)
 
@@ -52,6 +46,14 @@ class Objective(ABC, Generic[Evaluated]):
 
     @abstractmethod
     def backward(self, state: Evaluated) -> Gradient: ...
+
+    def value(self, state: Evaluated) -> float:
+        """What is minimised."""
+        return state.cost
+
+    def newton(self, state: Evaluated, gradient: Gradient) -> Callable[[Array], Array] | None:
+        """What applies the inverse of a model of the Hessian to a direction, if there is such a model."""
+        return None
 
     @abstractmethod
     def step_limit(self, state: Evaluated, gradient: Gradient) -> float:

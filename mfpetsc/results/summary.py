@@ -17,6 +17,7 @@ class Summary:
     method: str
     tolerance: float
     status: str
+    optimality: str | None = None
     hint: str | None
     warnings: list[str]
     cost: float

@@ -26,6 +26,7 @@ class Cells:
         self.free = self.volume > 0
         self.holding = self.free.copy()
         """The cells that can hold mass."""
+        self.is_closed = not any(exit_.beta for exit_ in exits)
         self.leaks: list[tuple[Array, Array]] = []
         self.drains: list[Array] = []
         for index, exit_ in enumerate(exits):

@@ -1,6 +1,6 @@
 """The model's terms at the points or edges of one rank."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from mfpetsc.errors import BreakdownError, Error, InputError
 from mfpetsc.parallel.team import Team
 from mfpetsc.problem.definition.scope import Scope, describe_point
 from mfpetsc.problem.expressions import calculus
+from mfpetsc.problem.expressions.convexity import is_convex
 from mfpetsc.problem.expressions.terms import Term
 from mfpetsc.space.averaging import average_jumps
 from mfpetsc.space.cells import Cells
@@ -55,6 +56,14 @@ class Coefficient:
             self._team.defer(error)
             return 0.0
         return self._checked(slope, time, density, "its derivative in rho") if checked else slope
+
+    def is_convex(self, times: Iterable[float]) -> bool:
+        """Whether it is visibly convex in rho, at these times and on every rank. Collective."""
+        convex = True
+        with self._team.locally():
+            nodes = (calculus.fold(self._node, {"t": t}) for t in times) if self.uses_time else [self._node]
+            convex = calculus.is_affine(self._node) or all(map(is_convex, nodes))
+        return not self._team.max(float(not convex))
 
     def _checked(self, value: Values, time: float | None, density: Array | None = None, what: str = "it") -> Values:
         finite = np.isfinite(value)

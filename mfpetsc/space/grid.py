@@ -67,6 +67,14 @@ class Grid(Owner):
         shifted[along(axis, face[0])] = layer
         return shifted
 
+    def on_edges(self, values: Array) -> Array:
+        """The mean of each edge's two points, shaped (axis, *block). Collective."""
+        return np.array([values + self.ahead(values, axis) for axis in self.axes]) / 2
+
+    def outflow(self, fluxes: Array) -> Array:
+        """What leaves each cell, given what passes each edge. Collective."""
+        return np.sum([flux - self.behind(flux, axis) for axis, flux in enumerate(fluxes)], axis=0)
+
     def edges_to_points(self, values: Array, is_open: Array) -> Array:
         """The mean over each point's open edges, for arrays shaped (axis, *block). Collective."""
         means = np.empty(values.shape)

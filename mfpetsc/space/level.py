@@ -19,12 +19,16 @@ _FLOOR = 1e-12
 
 @dataclass(frozen=True)
 class Setting:
-    """What all levels of a run share. `layout` gives the ranks per axis."""
+    """What all levels of a run share. `layout` gives the ranks per axis.
+
+    `slices` is how many densities of the problem's own size one sweep may keep.
+    """
 
     scope: Scope
     kernel: Kernel
     team: Team
     layout: tuple[int, ...]
+    slices: int
 
 
 class Level(Owner):

@@ -46,9 +46,15 @@ class Transfer(Owner):
         return result
 
 
-def _interpolation(source: Grid, target: Grid, component: int) -> LinearMap:
+def transfer_points(values: Array, source: Grid, known: Array, target: Grid) -> Array:
+    """Interpolate one field from the `known` points of a grid to the points of another. Collective."""
+    with _interpolation(source, target, None) as interpolate:
+        return (interpolate(values * known) / np.maximum(interpolate(known), 1e-12)).reshape(target.shape)
+
+
+def _interpolation(source: Grid, target: Grid, component: int | None) -> LinearMap:
     brackets = []
-    for axis, position in enumerate(target.edge_positions(component)):
+    for axis, position in enumerate(target.positions if component is None else target.edge_positions(component)):
         mesh, staggered = source.mesh, axis == component
         place = (position - mesh.bounds[axis][0]) / mesh.spacing[axis] - 0.5 * staggered
         if mesh.periodic[axis]:

@@ -1,18 +1,18 @@
 """Test the gradient: J(u + εd) − J(u) − ε⟨∂J/∂u, d⟩ must fall like ε²."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from mfpetsc.arrays import Array, Values
 from mfpetsc.driver.method import Task
 from mfpetsc.driver.observer import Observer
 from mfpetsc.driver.session import Session
 from mfpetsc.optimize.objective import Objective
 from mfpetsc.parallel.team import Team
-from mfpetsc.schemes.base import Scheme, Trajectory
+from mfpetsc.schemes.base import Scheme
+from mfpetsc.schemes.waves import smooth_control
 
 THRESHOLD = 1e-5
 
@@ -26,22 +26,6 @@ class TaylorTest:
     rows: list[tuple[object, ...]]
 
 
-def smooth_control(scheme: Scheme, seed: int) -> Array:
-    """Random waves, the same on any number of ranks, that would move mass a fifth of the way across."""
-    mesh, horizon = scheme.grid.mesh, scheme.times[-1]
-    waves = np.random.default_rng(seed).uniform(-3, 3, (mesh.dimension, 3, mesh.dimension + 2))
-
-    def component(axis: int, time: float, positions: Sequence[Array]) -> Values:
-        scaled = [2 * p / length for p, length in zip(positions, mesh.lengths, strict=True)] + [
-            time / horizon,
-            1,
-        ]
-        total = sum(np.sin(sum(k * s for k, s in zip(wave, scaled, strict=True))) for wave in waves[axis])
-        return 0.15 * mesh.lengths[axis] / horizon * total
-
-    return scheme.sample_control(component)
-
-
 def taylor_test(problem: Task, team: Team, observer: Observer) -> TaylorTest:
     """At a control near `control.initial`, on the problem's own grid. Collective."""
     method = problem.method
@@ -49,7 +33,7 @@ def taylor_test(problem: Task, team: Team, observer: Observer) -> TaylorTest:
         return examine(session.finest, method.objective(session.finest))
 
 
-def examine(scheme: Scheme, objective: Objective[Trajectory]) -> TaylorTest:
+def examine(scheme: Scheme, objective: Objective[Any]) -> TaylorTest:
     team = scheme.team
     base = objective.forward(scheme.initial_control() + smooth_control(scheme, 0))
     derivative = objective.backward(base).derivative

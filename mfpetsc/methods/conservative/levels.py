@@ -51,11 +51,9 @@ def _holds_the_mass(geometry: Geometry, scope: Scope) -> bool:
     return bool(seen > 1.5**mesh.dimension * peak > 0)
 
 
-def level_tolerance(tolerance: float, level: int, minima: Sequence[float]) -> float:
+def level_tolerance(tolerance: float, level: int) -> float:
     """A coarse level need be solved only to well within its distance from the next."""
-    if level == 0 or len(minima) < 2:
-        return tolerance if level <= 1 else max(tolerance, 3e-4)
-    return max(tolerance, min(0.01 * abs(minima[-1] - minima[-2]) / (abs(minima[-1]) or 1), 3e-3))
+    return max(tolerance, (0, 0, min(4 * tolerance, 3e-3), 1e-2, 3e-2)[min(level, 4)])
 
 
 def discretisation_error(costs: Sequence[float], smooth: bool) -> float | None:

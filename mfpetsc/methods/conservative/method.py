@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from mfpetsc.driver.method import Method
 from mfpetsc.problem.definition.schema import SolverSettings
@@ -12,7 +12,6 @@ if TYPE_CHECKING:  # These load PETSc or HDF5, so the methods import what they n
     from mfpetsc.driver.session import Outcome, SchemeMaker, Session
     from mfpetsc.optimize.objective import Objective
     from mfpetsc.results.archive import Archive
-    from mfpetsc.schemes.base import Trajectory
     from mfpetsc.schemes.conservative.scheme import Conservative
 
 
@@ -35,14 +34,16 @@ class ConservativeMethod(Method["Conservative"]):
 
         return run_conservative(session, checkpoint)
 
-    def objective(self, scheme: Conservative) -> Objective[Trajectory]:
+    def objective(self, scheme: Conservative) -> Objective[Any]:
         from mfpetsc.schemes.conservative.reduced import Precision, ReducedCost
 
         return ReducedCost(scheme, Precision(1e-11, 1e-11))
 
     def doubts(self, scheme: Conservative, outcome: Outcome) -> Iterator[str]:
         from mfpetsc.schemes.conservative.diagnostics import doubts
+        from mfpetsc.schemes.conservative.schedule import Path
 
+        assert isinstance(outcome.trajectory, Path)
         yield from doubts(scheme, outcome.trajectory)
         if outcome.status == "converged" and (outcome.cost_error or 0) > 0.05 * abs(outcome.trajectory.cost):
             yield "the cost changes much from one level to the next. Raise domain.points and time.steps to resolve it"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from mfpetsc.driver.method import Method
 from mfpetsc.errors import InputError
@@ -16,7 +16,6 @@ if TYPE_CHECKING:  # These load PETSc or HDF5, so the methods import what they n
     from mfpetsc.optimize.objective import Objective
     from mfpetsc.results.archive import Archive
     from mfpetsc.results.summary import Summary
-    from mfpetsc.schemes.base import Trajectory
     from mfpetsc.schemes.paper import Paper
 
 
@@ -56,7 +55,7 @@ class PaperMethod(Method["Paper"]):
 
         return run_paper(session, checkpoint)
 
-    def objective(self, scheme: Paper) -> Objective[Trajectory]:
+    def objective(self, scheme: Paper) -> Objective[Any]:
         raise InputError(
             'check cannot test solver.method = "paper": its direction approximates the gradient of the '
             'continuous J, and is not that of its own. Use solver.method = "conservative"'

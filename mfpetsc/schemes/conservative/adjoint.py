@@ -8,13 +8,13 @@ import numpy as np
 from mfpetsc.arrays import Array
 from mfpetsc.model.part import Derivative, Frozen, Sensitivity
 from mfpetsc.parallel.petsc import stage
-from mfpetsc.schemes.base import Trajectory
+from mfpetsc.schemes.conservative.schedule import Path
 from mfpetsc.schemes.conservative.scheme import Conservative
 
 
 @dataclass(frozen=True, eq=False)
 class Linearised:
-    """What the sweep has found in step `index`. `adjoint` is ψ in its middle."""
+    """What the sweep has found in a substep of step `index`. `adjoint` is ψ in its middle."""
 
     index: int
     frozen: Frozen
@@ -24,32 +24,36 @@ class Linearised:
 
 
 def adjoint_sweep(
-    scheme: Conservative, trajectory: Trajectory, tolerance: float, collect: Callable[[Linearised], None]
+    scheme: Conservative, path: Path, tolerance: float, collect: Callable[[Linearised], None], final: Array | None
 ) -> None:
-    """Fill in the trajectory's adjoint, and hand each step to `collect`, the last first. Collective."""
-    model, stepper, cells, steps = scheme.model, scheme.stepper, scheme.cells, scheme.steps
-    density, count = trajectory.density, len(steps)
-    traces, trajectory.traces = trajectory.traces or [None] * count, []
-    adjoint = np.empty_like(density)
-    adjoint[count] = model.final_price(density[count]) * cells.holding
-    # `later` is ∂J/∂mₖ₊₁. It differs from ψ(tₖ₊₁) by what those masses add to the cost of the step before them.
-    later = adjoint[count] + steps[-1] / 2 * model.price(scheme.times[count], density[count]) * cells.holding
+    """Fill in the path's adjoint and feedback, and hand each substep to `collect`, the last first. Collective.
+
+    `final` is a price that stands in for the terminal cost.
+    """
+    model, stepper, cells, schedule = scheme.model, scheme.stepper, scheme.cells, path.schedule
+    nodes, lengths, count = path.nodes, schedule.lengths, len(schedule)
+    traces, path.traces = path.traces or [None] * count, []
+    adjoint = np.empty_like(path.density)
+    feedbacks = np.zeros(adjoint[1:].shape, np.float32) if model.reads_density else None
+    adjoint[-1] = (model.final_price(nodes[-1]) if final is None else final) * cells.holding
+    # `later` is ∂J/∂mⱼ₊₁. It differs from ψ(tⱼ₊₁) by what those masses add to the cost of the substep before them.
+    later = adjoint[-1] + lengths[-1] / 2 * model.price(schedule.times[-1], nodes[-1]) * cells.holding
     later_feedback = np.zeros(1)
     with stage("backward"):
-        for k in reversed(range(count)):
-            frozen = scheme.freeze(k, density, trajectory.control)
+        for j in reversed(range(count)):
+            k, frozen = schedule.owner[j], scheme.freeze(schedule, j, nodes, path.control)
             motion = model.motion(frozen)
-            step = stepper.load(motion, steps[k], tolerance)
-            masses = density[k] * cells.volume
-            earlier, sums = scheme.propagator.pull_back(later, masses, traces.pop(), step, stepper.contract)
-            sensitivity = stepper.sensitivity(motion, sums)
+            stepper.load(motion, lengths[j])
+            earlier, sensitivity = stepper.pull_back(motion, later, nodes[j] * cells.volume, traces.pop(), tolerance)
             derivative = model.derivative(frozen, sensitivity)
             collect(Linearised(k, frozen, sensitivity, derivative, (earlier + later) / 2))
             feedback = derivative.masses * cells.holding
-            price = model.price(scheme.times[k], density[k]) * cells.holding
-            adjoint[k] = earlier + feedback + steps[k] / 2 * price - later_feedback
-            later_feedback = scheme.reach[k] * feedback
-            later = adjoint[k] + later_feedback + (steps[k - 1] / 2 * price if k else 0)
-            scheme.on_step("backward", count - k, count)
+            if feedbacks is not None:
+                feedbacks[k] += feedback
+            price = model.price(schedule.times[j], nodes[j]) * cells.holding
+            adjoint[k] = earlier + feedback + lengths[j] / 2 * price - later_feedback
+            later_feedback = schedule.reach[j] * feedback
+            later = adjoint[k] + later_feedback + (lengths[j - 1] / 2 * price if j else 0)
+            scheme.on_step("backward", count - j, count)
     scheme.team.check()
-    trajectory.adjoint = adjoint
+    path.adjoint, path.feedback = adjoint, feedbacks

@@ -1,11 +1,12 @@
 """The conservative scheme on one level, and its forward sweep.
 
 The control lives on the edges and is constant within a step; it is shaped (step, axis, *block). With the model
-frozen at ρ*, the extrapolation of ρ to the middle of the step, the cell masses obey a linear equation, which one
+frozen at ρ*, the extrapolation of ρ to the middle of a substep, the cell masses obey a linear equation, which one
 exponential action solves.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,9 +16,13 @@ from mfpetsc.geometry.survey import Geometry
 from mfpetsc.model.model import PARTS, Model
 from mfpetsc.model.part import Frozen, Part
 from mfpetsc.parallel.petsc import stage
-from mfpetsc.schemes.base import Component, Scheme, StepWatcher, Trajectory
+from mfpetsc.schemes.base import Component, Scheme, StepWatcher
+from mfpetsc.schemes.conservative.schedule import Path, Schedule
 from mfpetsc.schemes.conservative.stepper import Stepper
 from mfpetsc.space.level import Setting
+
+LARGEST_LAG = 0.02
+_MOST_SUBSTEPS = 128
 
 
 class Conservative(Scheme):
@@ -31,54 +36,91 @@ class Conservative(Scheme):
     ) -> None:
         super().__init__(setting, geometry, times, on_step, averaged=True)
         self.control_shape = (len(self.steps), *self.cells.area.shape)
-        self.reach = np.append(0, np.minimum(self.steps[1:] / self.steps[:-1], 4) / 2)
-        """ρ* = ρₖ + reach (ρₖ − ρₖ₋₁). A step far longer than the last one would extrapolate wildly."""
+        self.schedule = Schedule(times, np.ones(len(self.steps), int))
+        """The fewest substeps that any control needs."""
+        self.most_substeps = max(len(self.steps), min(int(setting.slices), _MOST_SUBSTEPS * len(self.steps)))
         with self.setting_up():
             self.model = self.own(Model(self.level, parts))
-            self.stepper = Stepper(self.generator, self.cells)
-            self.model.motion(self.freeze(0, self.level.initial[None], self.no_control))
-            self._node_cost(0, self.level.initial)
+            self.stepper = Stepper(self.propagator, self.level)
+            self.model.motion(self.freeze(self.schedule, 0, self.level.initial[None], self.no_control))
+            self._node_cost(self.schedule, 0, self.level.initial)
 
-    def freeze(self, k: int, density: Array, control: Array) -> Frozen:
-        """What step k holds fixed, given the density up to its start."""
-        frozen = density[k]
-        if k and self.model.reads_density:
-            frozen = frozen + self.reach[k] * (frozen - density[k - 1])
-        return Frozen(self.times[k], self.steps[k], frozen, None if control is self.no_control else control[k])
+    def freeze(self, schedule: Schedule, j: int, nodes: Array, control: Array) -> Frozen:
+        """What substep j holds fixed, given the density at the nodes up to its start."""
+        frozen = nodes[j]
+        if j and self.model.reads_density:
+            frozen = frozen + schedule.reach[j] * (frozen - nodes[j - 1])
+        values = None if control is self.no_control else control[schedule.owner[j]]
+        return Frozen(schedule.times[j], schedule.lengths[j], frozen, values)
 
-    def _node_cost(self, k: int, density: Array) -> float:
-        """This rank's part of the cost that is paid at time node k."""
-        cost = self.time_weights[k] * self.model.cost(self.times[k], density)
-        if k == len(self.steps):
+    def _node_cost(self, schedule: Schedule, j: int, density: Array) -> float:
+        """This rank's part of the cost that is paid at node j."""
+        cost = schedule.weights[j] * self.model.cost(schedule.times[j], density)
+        if j == len(schedule):
             cost = cost + self.model.final_cost(density)
         return float((cost * self.cells.volume).sum())
 
-    def forward(self, control: Array, tolerance: float = 1e-9, trace_bytes: float = 0.0) -> Trajectory:
+    def forward(self, control: Array) -> Path:
+        """With as many substeps as this control needs."""
+        path = self.sweep(control, self.schedule)
+        while finer := self.finer_schedule(path):
+            del path
+            path = self.sweep(control, finer)
+        return path
+
+    def sweep(self, control: Array, schedule: Schedule, tolerance: float = 1e-9, trace_bytes: float = 0.0) -> Path:
         """`tolerance` is that of the actions. `trace_bytes` may go to keeping their bases for the adjoint sweep."""
-        level, cells, count = self.level, self.cells, len(self.steps)
-        density = np.empty((count + 1, *self.grid.shape))
-        density[0] = level.initial * cells.holding
+        level, cells, count = self.level, self.cells, len(schedule)
+        nodes = np.empty((count + 1, *self.grid.shape))
+        nodes[0] = level.initial * cells.holding
         exited = self._drained(level.initial * cells.volume)
-        cost, traces = self._node_cost(0, density[0]), []
+        cost, traces = self._node_cost(schedule, 0, nodes[0]), []
         with stage("forward"):
-            for k in range(count):
-                step = self.stepper.load(self.model.motion(self.freeze(k, density, control)), self.steps[k], tolerance)
-                moved = self.propagator.transport(density[k] * cells.volume, step, traced=trace_bytes > 0)
-                np.multiply(moved.masses, cells.per_volume, out=density[k + 1])
+            for j in range(count):
+                self.stepper.load(self.model.motion(self.freeze(schedule, j, nodes, control)), schedule.lengths[j])
+                moved = self.stepper.transport(nodes[j] * cells.volume, tolerance, traced=trace_bytes > 0)
+                np.multiply(moved.masses, cells.per_volume, out=nodes[j + 1])
                 exited += moved.tallies + self._drained(moved.masses)
-                cost += moved.cost + self._node_cost(k + 1, density[k + 1])
+                cost += moved.cost + self._node_cost(schedule, j + 1, nodes[j + 1])
                 traces.append(moved.traces)
                 # Counted alike on every rank, since all must keep the same traces.
                 trace_bytes -= sum(len(t.basis) for t in moved.traces or ()) * 8 * self.grid.mesh.size / self.team.size
-                self.on_step("forward", k + 1, count)
+                self.on_step("forward", j + 1, count)
+        masses = nodes[-1] * cells.volume
+        priced = (self.model.final_price(nodes[-1]) * masses).sum() if cells.is_closed else 0.0
         self.team.check()
-        cost, mass, *lost = self.team.sum(np.array([cost, np.vdot(density[-1], cells.volume), *exited]))
+        cost, priced, mass, *lost = self.team.sum(np.array([cost, priced, masses.sum(), *exited]))
         if not (abs(mass + sum(lost) - level.mass) < 1e-3 * level.mass and np.isfinite(cost)):
             raise BreakdownError(
                 f"the forward sweep broke down: of a mass of {level.mass:.6g}, {mass + sum(lost):.6g} is accounted "
                 f"for, at a cost of {cost:.6g}. Use more time steps, or a tighter -mfn_tol"
             )
-        return Trajectory(control, density, float(cost), np.array(lost), traces=traces)
+        cost -= priced * (mass / level.mass - 1)  # Or a large constant in c would magnify the actions' error of mass.
+        density = nodes if count == len(self.steps) else nodes[schedule.first]
+        return Path(control, density, float(cost), np.array(lost), traces=traces, schedule=schedule, nodes=nodes)
+
+    def lags(self, path: Path) -> Array:
+        """Per step, the most mass that one substep misplaces because ρ* is not its true density, as a share of all."""
+        schedule, grid, lags = path.schedule, self.grid, np.zeros(len(path.schedule))
+        for j in range(len(schedule) if self.model.reads_density else 0):
+            frozen, middle = self.freeze(schedule, j, path.nodes, path.control), (path.nodes[j] + path.nodes[j + 1]) / 2
+            missed = self.model.motion(replace(frozen, density=middle)).velocity - self.model.motion(frozen).velocity
+            fluxes = missed * self.cells.area * grid.on_edges(middle)
+            lags[j] = frozen.length * np.abs(grid.outflow(fluxes)).sum()
+        self.team.check()
+        return np.maximum.reduceat(self.team.sum(lags), schedule.first[:-1]) / self.level.mass
+
+    def finer_schedule(self, path: Path) -> Schedule | None:
+        """More substeps where the frozen density lags, or None if it does not or if no more can be had."""
+        counts, lags = path.schedule.counts, self.lags(path)
+        if lags.max() <= LARGEST_LAG:
+            return None
+        # The lag falls like the cube of a substep. Aim at half the limit, so that the next control fits too.
+        wanted = np.ceil(counts * np.cbrt(2 * lags / LARGEST_LAG).clip(1, 4)).astype(int).clip(max=_MOST_SUBSTEPS)
+        wanted = np.maximum(wanted, counts)
+        if wanted.sum() > self.most_substeps or (wanted == counts)[lags > LARGEST_LAG].all():
+            return None
+        return Schedule(self.times, wanted)
 
     def _drained(self, masses: Array) -> Array:
         return np.array([masses.flat[cells].sum() if len(cells) else 0.0 for cells in self.cells.drains])

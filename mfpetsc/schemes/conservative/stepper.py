@@ -1,21 +1,29 @@
 """One step of the linear equation for the cell masses, m′ = Gᵀm, and the derivative of J in its coefficients."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mfpetsc.arrays import Array, Values
-from mfpetsc.exponential.generator import Generator
+from mfpetsc.exponential.arnoldi import Trace
 from mfpetsc.exponential.pairing import Pairing
-from mfpetsc.exponential.propagator import Step
+from mfpetsc.exponential.propagator import Propagator, Step, Transported
 from mfpetsc.model.part import Motion, Sensitivity
-from mfpetsc.space.cells import Cells
 from mfpetsc.space.flux import flux_weights, right_share
+from mfpetsc.space.level import Level
 
 
 class Stepper:
-    """Collective."""
+    """`load` a step, and then act with it. Collective.
 
-    def __init__(self, generator: Generator, cells: Cells) -> None:
-        self._generator, self._grid, self._cells = generator, generator.grid, cells
+    In a closed box, what all mass pays alike is kept out of the actions. Their tolerance is relative, so a
+    constant in the cost would otherwise drown the rest.
+    """
+
+    def __init__(self, propagator: Propagator, level: Level) -> None:
+        self._propagator, self._generator, self._level = propagator, propagator.generator, level
+        self._grid, self._cells = level.grid, level.cells
+        self._step, self._shared_cost, cells = Step(0.0), 0.0, level.cells
         self._per_volume_ahead = [self._grid.ahead(cells.per_volume, axis) for axis in self._grid.axes]
         self._left_rate = cells.area * cells.per_volume
         self._right_rate = cells.area * self._per_volume_ahead
@@ -24,7 +32,7 @@ class Stepper:
         """D/h, which must be positive."""
         return motion.diffusion[axis] / self._grid.mesh.spacing[axis] + 1e-200
 
-    def load(self, motion: Motion, length: float, tolerance: float) -> Step:
+    def load(self, motion: Motion, length: float) -> None:
         """Write the generator: G holds the rates between cells, and the source the cost per mass."""
         grid, generator, courant = self._grid, self._generator, 0.0
         np.negative(motion.loss, out=generator.diagonal)
@@ -36,11 +44,35 @@ class Stepper:
             generator.diagonal -= generator.ahead[axis]
             generator.diagonal -= generator.behind[axis]
             courant += max(velocity.max(), -velocity.min()) * length / grid.mesh.spacing[axis]
-        np.multiply(motion.rate, self._cells.holding, out=generator.source)
+        shared = self._shared(motion.rate)
+        np.multiply(motion.rate - shared, self._cells.holding, out=generator.source)
         grid.team.check()
-        return Step(length, courant, tolerance)
+        self._step, self._shared_cost = Step(length, courant), shared * length
 
-    def contract(self, pairing: Pairing) -> Array:
+    def _shared(self, values: Array) -> float:
+        if not self._cells.is_closed:
+            return 0.0
+        return -self._grid.team.max(-float(values.min(where=self._cells.holding, initial=np.inf)))
+
+    def transport(self, masses: Array, tolerance: float, traced: bool) -> Transported:
+        moved = self._propagator.transport(masses, replace(self._step, tolerance=tolerance), traced)
+        return replace(moved, cost=moved.cost + self._shared_cost * self._level.mass / self._grid.team.size)
+
+    def advance(self, adjoint: Array, tolerance: float) -> Array:
+        """The cost that lies ahead at the step's start, from that at its end."""
+        shared, holding = self._shared(adjoint), self._cells.holding
+        earlier = self._propagator.advance((adjoint - shared) * holding, replace(self._step, tolerance=tolerance))
+        return (earlier + (shared + self._shared_cost)) * holding
+
+    def pull_back(
+        self, motion: Motion, adjoint: Array, masses: Array, traces: list[Trace] | None, tolerance: float
+    ) -> tuple[Array, Sensitivity]:
+        """`advance`, with the derivative of J in the loaded `motion`. The masses are those at the step's start."""
+        shared, holding, step = self._shared(adjoint), self._cells.holding, replace(self._step, tolerance=tolerance)
+        earlier, sums = self._propagator.pull_back((adjoint - shared) * holding, masses, traces, step, self._contract)
+        return (earlier + (shared + self._shared_cost)) * holding, self._sensitivity(motion, sums)
+
+    def _contract(self, pairing: Pairing) -> Array:
         """Per axis, ∫(ψ_R − ψ_L) ρ_L dt and ∫(ψ_R − ψ_L) ρ_R dt; and last, ∫m dt."""
         grid = self._grid
         sums = np.empty((2 * len(grid.axes) + 1, *grid.shape))
@@ -53,8 +85,8 @@ class Stepper:
         sums[-1] = pairing.occupancy
         return sums
 
-    def sensitivity(self, motion: Motion, sums: Array) -> Sensitivity:
-        """∂J/∂v = ∫(ψ_R − ψ_L) ∂F/∂v dt, from a step's sums of `contract`."""
+    def _sensitivity(self, motion: Motion, sums: Array) -> Sensitivity:
+        """∂J/∂v = ∫(ψ_R − ψ_L) ∂F/∂v dt, from a step's sums of `_contract`."""
         grid, cells = self._grid, self._cells
         velocity, occupancy = np.empty((2, *motion.velocity.shape))
         half = sums[-1] * cells.per_volume / 2

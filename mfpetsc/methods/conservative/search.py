@@ -1,0 +1,265 @@
+"""The search on one level: quasi-Newton descent, with best responses and other starts to leave a poor valley."""
+
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+
+from mfpetsc.arrays import Array, Values
+from mfpetsc.driver.session import Session
+from mfpetsc.errors import BreakdownError
+from mfpetsc.optimize.lbfgs import Lbfgs
+from mfpetsc.parallel.petsc import stage
+from mfpetsc.schemes.conservative.pricing import Pricing
+from mfpetsc.schemes.conservative.reduced import ReducedCost
+from mfpetsc.schemes.conservative.response import Response, best_response, mix
+from mfpetsc.schemes.conservative.schedule import Path
+from mfpetsc.schemes.conservative.scheme import Conservative
+
+Pairs = Iterable[tuple[Array, Array]]
+_MOST_POLISH = 8
+"""Iterations that are spent on the density and the control, once J is within its tolerance."""
+_NOISE = 1e-8
+"""The share of the effort below which changes of J are lost in the actions' errors."""
+_PATIENCE = 20
+_VACUA = (1e-3, 1e-6)
+
+
+class Search:
+    """All methods are collective. Every better state goes to `accepted`.
+
+    It stops at `last`, a count of the whole run's iterations.
+    """
+
+    def __init__(
+        self,
+        session: Session[Conservative],
+        objective: ReducedCost,
+        control: Array,
+        tolerance: float,
+        last: int,
+        pairs: Pairs = (),
+    ) -> None:
+        self.session, self.objective, self.scheme = session, objective, objective.scheme
+        self.tolerance, self.last = tolerance, last
+        self.lbfgs = Lbfgs(objective, objective.resolve(objective.forward(control)), session.budget.pairs, pairs)
+        self.accepted: Callable[[Path], None] = lambda _: None
+        self.gap, self._pricing = np.inf, Pricing(self.scheme)
+        problem = self.scheme.problem
+        # Where the best control is zero, its effort is no measure: take a little of that of crossing the box.
+        crossing = problem.gamma * self.scheme.level.mass * max(problem.mesh.lengths) ** 2 / problem.horizon
+        self._least_effort = self.effort = 1e-9 * crossing
+
+    @property
+    def state(self) -> Path:
+        return self.lbfgs.state
+
+    @property
+    def enough(self) -> float:
+        """The gap that the tolerance allows. It is measured by the effort, which no constant in the cost changes."""
+        return max(self.tolerance * self.effort, 1e-14 * abs(self.state.cost))
+
+    def _assess(self) -> float:
+        self.effort = max(self.objective.effort(self.state, self.lbfgs.assess()), self._least_effort)
+        price = self.objective.final_price
+        self.gap = self.lbfgs.gap + (0.0 if price is None else self._pricing.gap(self.state, price))
+        return self.gap
+
+    def _count(self) -> None:
+        self.session.progress.iterations += 1
+        self.accepted(self.state)
+
+    @property
+    def is_spent(self) -> bool:
+        return self.session.progress.iterations >= self.last
+
+    def move(self, state: Path) -> None:
+        """Go on from elsewhere, as one iteration."""
+        self.lbfgs.move(self.objective.resolve(state))
+        self._count()
+
+    def _was_lagging(self) -> bool:
+        before = self.state
+        if (resolved := self.objective.resolve(before)) is not before:
+            self.lbfgs.move(resolved)
+            self.accepted(self.state)
+        return self.state is not before
+
+    def descend(self, reduction: float = 1.0, is_hopeless: Callable[[], bool] = lambda: False) -> str:
+        """Bring the gap within the tolerance and, if a few more steps can, down to `reduction` times the first.
+
+        J is flat at its minimum, so the tolerance alone would leave the control no better on a finer grid.
+        """
+        if self.objective.final_price is not None and (status := self._descend_by_price(reduction, is_hopeless)):
+            return status
+        goal, polished, steps = reduction * self._assess(), 0, 0
+        with stage("update"):
+            while True:
+                gap = self._assess()
+                self.session.observer.iteration(self.session.progress.iterations, self.state.cost, gap)
+                near = gap <= self.enough
+                done = near and (gap <= max(goal, _NOISE * self.effort) or polished >= _MOST_POLISH)
+                if is_hopeless():
+                    return "abandoned"
+                if done or self.is_spent or not self.lbfgs.advance(persist=not near):
+                    if not self._was_lagging():
+                        return "converged" if near else "max_iterations" if self.is_spent else "stalled"
+                    continue
+                self._count()
+                polished, steps = polished + near, steps + 1
+                if steps % 8 == 0:
+                    self._was_lagging()
+
+    def _descend_by_price(self, reduction: float, is_hopeless: Callable[[], bool]) -> str | None:
+        """Steps of the control and of the final price in turn. If they stop closing the gap, it drops the price."""
+        objective, best, gaps, lowest = self.objective, self.state, list[float](), np.inf
+        goal = 0.0
+        while len(gaps) < _PATIENCE or min(gaps[-_PATIENCE:]) < 0.5 * min(gaps[:-_PATIENCE], default=np.inf):
+            gaps.append(self._assess())
+            self.session.observer.iteration(self.session.progress.iterations, self.state.cost, self.gap)
+            goal = goal or reduction * self.gap
+            if is_hopeless():
+                return "abandoned"
+            if (near := self.gap <= self.enough) or self.is_spent:
+                if self._was_lagging():
+                    continue
+                if not near and best.cost < self.state.cost:
+                    self.lbfgs.move(objective.resolve(best))
+                    self.accepted(self.state)
+                return "converged" if near else "max_iterations"
+            before, promised = objective.value(self.state), self.lbfgs.gap
+            if not (promised > 0.05 * self.effort and self.respond()[0]):
+                if self.lbfgs.advance(persist=False):
+                    self._count()
+            best = min(best, self.state, key=lambda path: path.cost)
+            assert objective.final_price is not None
+            objective.final_price = self._pricing.update(self.state, objective.final_price)
+            self.lbfgs.move(self.state)
+        objective.final_price = None
+        self.lbfgs.move(objective.resolve(best))
+        return None
+
+    def use_price(self, price: Array | None = None) -> None:
+        """Meet the terminal cost through a price, if one is given or if the cost is stiff."""
+        if price is None and self._pricing.suits(self.state):
+            price = np.zeros(self.scheme.grid.shape)
+        self.objective.final_price = price
+
+    def respond(self) -> tuple[bool, Response | None]:
+        """Move towards the best response if that gains more than the tolerance. Says whether, and gives it."""
+        self._assess()
+        state, scheme, objective, value = self.state, self.scheme, self.objective, self.objective.value
+        try:
+            response = best_response(scheme, state)
+            if response.promise <= self.enough:
+                return False, response
+            whole = best = objective.forward(response.control)
+            share, rise = 1.0, value(whole) - value(state)
+            for _ in range(3):
+                # The minimum of the parabola with the promised slope, through the last trial.
+                bend = (rise + share * response.promise) / share**2
+                wanted = response.promise / (2 * bend) if bend > 0 else np.inf
+                if wanted > 0.7 * share or wanted * response.promise / 2 <= self.enough:
+                    break
+                share = max(wanted, share / 30)
+                trial = objective.forward(mix(scheme, state, response.control, whole, share, _VACUA[-1]))
+                best, rise = min(best, trial, key=value), value(trial) - value(state)
+                if rise < share * response.promise / 2:
+                    break
+            if value(best) < value(state) - self.enough:
+                best = objective.resolve(best)
+        except BreakdownError:  # The response may be wilder than any optimum.
+            return False, None
+        if objective.schedule is not state.schedule:
+            self._was_lagging()
+        gains = value(best) < value(self.state) - self.enough
+        if gains and not self.is_spent:
+            self.move(best)
+        return gains, response
+
+    def begin(self) -> None:
+        """Follow best responses for as long as each gains much."""
+        first = self.state.cost
+        for _ in range(5 if self.objective.final_price is None else 1):
+            before = self.state.cost
+            if self.is_spent or not self.respond()[0] or before - self.state.cost < 0.3 * (first - self.state.cost):
+                return
+
+    def settle(self, reduction: float) -> tuple[str, Response | None]:
+        """Descend to where no best response gains."""
+        while True:
+            status = self.descend(reduction)
+            if status == "max_iterations":
+                return status, None
+            spent = self.is_spent
+            gains, response = self.respond()
+            if not gains:
+                return status, response
+            if spent:
+                return "max_iterations", None
+
+    def fill_vacuum(self, response: Response) -> None:
+        """Where there is hardly any mass, J says little of the control. Take the best response there."""
+        for vacuum in _VACUA:
+            with suppress(BreakdownError):
+                filled = self.objective.forward(mix(self.scheme, self.state, response.control, None, 0.0, vacuum))
+                if (loss := filled.cost - self.state.cost) <= max(self.gap, _NOISE * self.effort):
+                    self.gap += max(loss, 0)
+                    self.lbfgs.move(filled)
+                    self.objective.backward(filled)
+                    return
+
+    def try_start(self, control: Array, responding: bool = False) -> bool:
+        """Search from another start, and move to its end if that is better. Says whether it is."""
+        own, objective = self.state, self.objective
+        most = self.session.progress.iterations + (self.last - self.session.progress.iterations) // 2
+        rival, better = None, False
+        with suppress(BreakdownError), ReducedCost(self.scheme, objective.precision) as other:
+            other.schedule = objective.schedule
+            rival = Search(self.session, other, control, self.tolerance, most, self.lbfgs.pairs)
+            other.final_price = objective.final_price
+            if responding:
+                rival.begin()
+            start = self._distance(rival.state, own)
+
+            def has_come_back() -> bool:
+                assert rival
+                return rival.state.cost > own.cost and self._distance(rival.state, own) < min(0.25 * start, 0.1)
+
+            rival.descend(is_hopeless=has_come_back)
+            if better := rival.state.cost < own.cost - self.enough - self.gap:
+                objective.schedule, self.lbfgs.pairs = other.schedule, rival.lbfgs.pairs
+                objective.final_price = other.final_price
+                self.lbfgs.move(rival.state)
+                self.accepted(self.state)
+        return better
+
+    def is_convex_towards(self, control: Array) -> bool:
+        """Whether J rises towards a control by about what its convex terms explain: then no valley lies between.
+
+        At a minimum those are ½γ ∫∫ |Δu|²ρ, and the costs' excess over their tangents where that is positive.
+        """
+        scheme, own, model = self.scheme, self.state, self.scheme.model
+        try:
+            other = self.objective.forward(control)
+        except BreakdownError:
+            return False
+
+        def excess(cost: Callable[[Array], Values], price: Callable[[Array], Values], k: int) -> Values:
+            here, there = own.density[k], other.density[k]
+            return np.maximum(cost(there) - cost(here) - price(here) * (there - here), 0)
+
+        convex = excess(model.final_cost, model.final_price, -1) if self.objective.final_price is None else 0.0
+        for k, (time, weight) in enumerate(zip(scheme.times, scheme.time_weights, strict=True)):
+            convex = convex + weight * excess(partial(model.cost, time), partial(model.price, time), k)
+        for k, length in enumerate(scheme.steps):
+            convex = convex + length * model.steering.effort(control[k] - own.control[k]) * other.during(k)
+        explained = scheme.level.integrate(convex)
+        return abs(self.objective.value(other) - self.objective.value(own) - explained) < 0.05 * explained
+
+    def _distance(self, one: Path, other: Path) -> float:
+        """Between two densities, in L¹, per unit of mass and time."""
+        scheme = self.scheme
+        apart = np.tensordot(scheme.time_weights, np.abs(one.density - other.density), 1)
+        return scheme.level.integrate(apart) / (scheme.level.mass * scheme.times[-1])

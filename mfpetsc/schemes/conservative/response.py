@@ -1,0 +1,104 @@
+"""One agent's best response to a flow: a backward Hamilton–Jacobi–Bellman sweep with the scheme's own matrices.
+
+The flow fixes the velocities and the marginal price of being somewhere. Unlike a gradient, the response is not
+weighted by ρ, so it sees places that no mass has reached. All is collective.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mfpetsc.arrays import Array
+from mfpetsc.model.part import Frozen, Motion
+from mfpetsc.parallel.petsc import stage
+from mfpetsc.schemes.conservative.schedule import Path
+from mfpetsc.schemes.conservative.scheme import Conservative
+from mfpetsc.space.flux import right_share
+
+_TOLERANCE = 1e-7
+_MOST_PASSES = 10
+_SETTLED = 0.05
+"""A step needs no further pass once one changes ψ by less than this share of what the whole step does."""
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """`promise` is the slope of −J towards it, on the straight line in density and flux."""
+
+    control: Array
+    promise: float
+
+
+def best_response(scheme: Conservative, path: Path) -> Response:
+    """The path must have its adjoint."""
+    model, cells, times, count = scheme.model, scheme.cells, scheme.times, len(scheme.steps)
+    assert path.adjoint is not None
+    control, best, present = np.empty(scheme.control_shape), path.adjoint[-1], path.adjoint[-1]
+    later_price = model.price(times[-1], path.density[-1])
+    with stage("response"):
+        for k in reversed(range(count)):
+            frozen = Frozen(times[k], scheme.steps[k], path.during(k), None)
+            free, price = model.motion(frozen), model.price(times[k], path.density[k])
+            free.rate += (price + later_price) / 2 + (0 if path.feedback is None else path.feedback[k] / frozen.length)
+            step, later_price = _Step(scheme, frozen, free), price
+            present = step.cost_ahead(path.control[k], present)
+            control[k], best = step.optimise(best, control[k + 1] if k + 1 < count else None)
+            scheme.on_step("response", count - k, count)
+    scheme.team.check()
+    return Response(control, scheme.team.sum(float(np.vdot(present - best, path.density[0] * cells.volume))))
+
+
+class _Step:
+    """One step of an agent, whose motion without a control is `free`."""
+
+    def __init__(self, scheme: Conservative, frozen: Frozen, free: Motion) -> None:
+        self._scheme, self._frozen, self._free, self._steering = scheme, frozen, free, scheme.model.steering
+        self._selectivity = np.array(
+            [s * scheme.cells.open[a] for a, s in enumerate(self._steering.selectivity(frozen))]
+        )
+        # Nothing needs to cross the box more than once in a step, and the actions' work grows with the speed.
+        self._fastest = max(scheme.grid.mesh.lengths) / frozen.length / (np.abs(self._selectivity) + 1e-100)
+
+    def cost_ahead(self, control: Array, later: Array) -> Array:
+        """An edge's effort is paid upstream, as far as its flux is upwinded.
+
+        Then u = −s∇ψ/γ is the minimiser at any Péclet number, and a pass cannot raise ψ.
+        """
+        stepper, free = self._scheme.stepper, self._free
+        velocity = free.velocity + self._selectivity * control
+        right = np.array([right_share(v, stepper.conductance(free, axis)) for axis, v in enumerate(velocity)])
+        rate = free.rate + self._steering.effort(control, right)
+        stepper.load(replace(free, velocity=velocity, rate=rate), self._frozen.length)
+        return stepper.advance(later, _TOLERANCE)
+
+    def _allowed(self, control: Array) -> Array:
+        return self._scheme.within_bounds(control.clip(-self._fastest, self._fastest)) * self._scheme.cells.open
+
+    def optimise(self, later: Array, guess: Array | None) -> tuple[Array, Array]:
+        """The best control and its ψ at the step's start, by policy iteration."""
+        at_end = self._steering.best_control(self._frozen, later)
+        earlier = self.cost_ahead(self._allowed(at_end if guess is None else (at_end + guess) / 2), later)
+        for _ in range(_MOST_PASSES):
+            at_start = self._steering.best_control(self._frozen, earlier)
+            # The mean of the two, but a steep ψ at the end flattens at once and must not set the pace.
+            control = self._allowed(at_start + ((at_end - at_start) / 2).clip(-np.abs(at_start), np.abs(at_start)))
+            before, earlier = earlier, self.cost_ahead(control, later)
+            whole = np.where(self._scheme.cells.holding, earlier - later, np.nan)
+            sizes = [np.abs(earlier - before).max(), *(np.nanmax(v, initial=-np.inf) for v in (whole, -whole))]
+            change, highest, lowest = self._scheme.team.max(np.array(sizes))
+            if change <= _SETTLED * (highest + lowest):
+                break
+        return control, earlier
+
+
+def mix(scheme: Conservative, path: Path, control: Array, other: Path | None, share: float, vacuum: float) -> Array:
+    """The control whose density and flux lie `share` of the way from `path` to `other`, the sweep of `control`.
+
+    Where that density is below `vacuum` times the typical one, it is `control`.
+    """
+    mixed, grid = np.empty(scheme.control_shape), scheme.grid
+    for k, (own, theirs) in enumerate(zip(path.control, control, strict=True)):
+        staying = (1 - share) * grid.on_edges(path.during(k)).clip(0)
+        going = vacuum * scheme.level.typical_density + (share * grid.on_edges(other.during(k)).clip(0) if other else 0)
+        mixed[k] = own + going / (staying + going) * (theirs - own)
+    return scheme.within_bounds(mixed)
