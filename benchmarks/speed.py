@@ -93,7 +93,7 @@ def kernel(repeats: int) -> Iterator[Row]:
 def gradient(repeats: int) -> Iterator[Row]:
     from mfpetsc.driver.budget import plan_memory
     from mfpetsc.schemes.conservative.reduced import Precision, ReducedCost
-    from mfpetsc.studies.taylor import smooth_control
+    from mfpetsc.schemes.waves import smooth_control
 
     short = {"time.steps": 20, "time.horizon": 0.75}
     for label, problem, overrides in (
@@ -104,7 +104,7 @@ def gradient(repeats: int) -> Iterator[Row]:
         with scheme_of(problem, overrides) as scheme:
             control = 0.2 * smooth_control(scheme, 0)
             budget = plan_memory(scheme.problem, scheme.team, optimising=True)
-            cost = ReducedCost(scheme, Precision.of_search(1e-4, budget.trace_bytes, final=True))
+            cost = ReducedCost(scheme, Precision.of_search(1e-4, budget.trace_bytes))
             sides = (
                 partial(seconds_of, lambda cost=cost, control=control: cost.backward(cost.forward(control))),
                 partial(seconds_of, partial(scheme.forward, control)),

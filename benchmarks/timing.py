@@ -110,7 +110,9 @@ def scipy_actions(problem: str, overrides: Mapping[str, Any], count: int, sample
 
     with scheme_of(problem, overrides) as scheme:
         initial = scheme.level.initial
-        scheme.stepper.load(scheme.model.motion(scheme.freeze(0, initial[None], scheme.no_control)), 1.0, 1e-9)
+        scheme.stepper.load(
+            scheme.model.motion(scheme.freeze(scheme.schedule, 0, initial[None], scheme.no_control)), 1.0
+        )
         scheme.generator.load(scheme.steps[0])
         size, masses = scheme.grid.size, (initial * scheme.cells.volume).ravel()
         matrix = sparse.csr_matrix(scheme.generator.matrix.getValuesCSR()[::-1])[:size, :size].T.tocsr()

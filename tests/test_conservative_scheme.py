@@ -11,8 +11,9 @@ from support import KERNELS, everything, session, task
 from mfpetsc import InputError
 from mfpetsc.driver.observer import Observer
 from mfpetsc.parallel.team import Team
+from mfpetsc.schemes.waves import smooth_control
 from mfpetsc.space.flux import flux_weights, right_share
-from mfpetsc.studies.taylor import smooth_control, taylor_test
+from mfpetsc.studies.taylor import taylor_test
 
 
 def free_run(model, points=201, horizon=1.0, steps=10, **tables):

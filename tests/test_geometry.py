@@ -6,7 +6,7 @@ from support import session, task
 from mfpetsc import InputError
 from mfpetsc.geometry.survey import survey
 from mfpetsc.methods.conservative.levels import plan_levels
-from mfpetsc.studies.taylor import smooth_control
+from mfpetsc.schemes.waves import smooth_control
 
 ROOM = {
     "domain": {"bounds": [[0, 2], [0, 1]], "points": [101, 52]},

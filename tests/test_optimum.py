@@ -91,16 +91,17 @@ def test_bounded_minimum_is_the_closed_form():
 
 
 @pytest.mark.parametrize("start", [0, 0.1])
-def test_flat_start_is_left_by_way_of_a_noisier_problem(start):
+def test_flat_start_is_left(start):
     solution = solve("crowd", {"model.sigma": 0.02, "domain.points": 101, "time.steps": 20, "control.initial": start})
     assert solution.status == "converged"
     assert solution.cost < 0.7 * solution.cost_uncontrolled
 
 
-def test_flat_gradient_does_not_pass_for_a_minimum_without_a_warning():
+def test_cost_that_no_control_changes_gives_no_control():
     solution = solve("crowd", SMALL | {"exits": []})
+    assert solution.status == "converged"
     assert solution.cost == pytest.approx(1.5 * solution.summary["mass_initial"])
-    assert any("flat" in warning for warning in solution.summary["warnings"])
+    assert np.abs(solution.control).max() < 1e-4
 
 
 @pytest.mark.parametrize(

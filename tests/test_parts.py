@@ -12,7 +12,8 @@ from mfpetsc.model.part import Part
 from mfpetsc.model.steering import Steering
 from mfpetsc.schemes.conservative.reduced import Precision, ReducedCost
 from mfpetsc.schemes.conservative.scheme import Conservative
-from mfpetsc.studies.taylor import examine, smooth_control
+from mfpetsc.schemes.waves import smooth_control
+from mfpetsc.studies.taylor import examine
 
 
 class Spreading(Part):

@@ -42,13 +42,14 @@ def _conclude(context: Context, summary: Summary) -> int:
     console, status = context.console, summary.status
     free = summary.cost_uncontrolled
     counts = "" if status == "simulated" else f" after {summary.iterations} iterations"
-    console.note(f"{status.replace('_', ' ').capitalize()}{counts} in {summary.seconds:.1f} s")
     console.note(f"cost = {format_cost(summary)}" + ("" if free is None else f"; without control {free:.6g}"))
     for remark in context.problem.method.remarks(summary):
         console.note(remark)
     if exited := summary.mass_exited:
         console.note(f"Of a mass of {summary.mass_initial:.4g}, the exits took {', '.join(f'{m:.4g}' for m in exited)}")
     console.note(f"Result: {context.folder()}")
+    optimality = f"; optimality: {summary.optimality}" if summary.optimality else ""
+    console.note(f"{status.replace('_', ' ').capitalize()}{counts} in {summary.seconds:.1f} s{optimality}")
     if summary.is_finished:
         return 0
     console.warn(f"not converged ({status}): {summary.hint}")

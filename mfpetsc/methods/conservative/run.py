@@ -5,6 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from mfpetsc.arrays import Array
 from mfpetsc.driver.controls import load_control
 from mfpetsc.driver.session import Outcome, Session
 from mfpetsc.errors import BreakdownError, InputError, Interrupted

@@ -91,7 +91,7 @@ class Search:
 
         J is flat at its minimum, so the tolerance alone would leave the control no better on a finer grid.
         """
-        if self.objective.final_price is not None and (status := self._descend_by_price(reduction, is_hopeless)):
+        if self.objective.final_price is not None and (status := self._descend_by_price(is_hopeless)):
             return status
         goal, polished, steps = reduction * self._assess(), 0, 0
         with stage("update"):
@@ -111,14 +111,12 @@ class Search:
                 if steps % 8 == 0:
                     self._was_lagging()
 
-    def _descend_by_price(self, reduction: float, is_hopeless: Callable[[], bool]) -> str | None:
+    def _descend_by_price(self, is_hopeless: Callable[[], bool]) -> str | None:
         """Steps of the control and of the final price in turn. If they stop closing the gap, it drops the price."""
-        objective, best, gaps, lowest = self.objective, self.state, list[float](), np.inf
-        goal = 0.0
+        objective, best, gaps = self.objective, self.state, list[float]()
         while len(gaps) < _PATIENCE or min(gaps[-_PATIENCE:]) < 0.5 * min(gaps[:-_PATIENCE], default=np.inf):
             gaps.append(self._assess())
             self.session.observer.iteration(self.session.progress.iterations, self.state.cost, self.gap)
-            goal = goal or reduction * self.gap
             if is_hopeless():
                 return "abandoned"
             if (near := self.gap <= self.enough) or self.is_spent:
@@ -128,10 +126,9 @@ class Search:
                     self.lbfgs.move(objective.resolve(best))
                     self.accepted(self.state)
                 return "converged" if near else "max_iterations"
-            before, promised = objective.value(self.state), self.lbfgs.gap
-            if not (promised > 0.05 * self.effort and self.respond()[0]):
-                if self.lbfgs.advance(persist=False):
-                    self._count()
+            responded = self.lbfgs.gap > 0.05 * self.effort and self.respond()[0]
+            if not responded and self.lbfgs.advance(persist=False):
+                self._count()
             best = min(best, self.state, key=lambda path: path.cost)
             assert objective.final_price is not None
             objective.final_price = self._pricing.update(self.state, objective.final_price)
