@@ -35,6 +35,7 @@ def solve(problem: Problem, *, comm: Comm | None = None) -> Solution:
     comm = mpi.COMM_WORLD if comm is None else comm
     # Starting PETSc is collective over its world, and ranks outside `comm` may never come here.
     petsc.start(mpi.COMM_WORLD if comm.size == mpi.COMM_WORLD.size else mpi.COMM_SELF)
+    from mfpetsc.driver.accuracy import refine
     from mfpetsc.driver.report import make_record
     from mfpetsc.driver.session import Session
 
@@ -47,8 +48,10 @@ def solve(problem: Problem, *, comm: Comm | None = None) -> Solution:
         np.errstate(all="ignore"),
     ):
         if team:
-            with Session(task, method.scheme(), team, Observer()) as session:
-                record = make_record(method, session, method.optimise(session, None), comm.size)
+            with petsc.Owner() as sessions:
+                session = sessions.own(Session(task, method.scheme(), team, Observer()))
+                session, outcome = refine(method, session, method.optimise(session, None), method.improve, sessions)
+                record = make_record(method, session, outcome, comm.size)
                 blocks = _blocks(record)
                 record = replace(record, series={n: replace(s, slices=None) for n, s in record.series.items()})
     if comm.size > 1:

@@ -4,9 +4,12 @@ import shutil
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
+from mfpetsc.arrays import Array
+from mfpetsc.driver.accuracy import is_met, on_grid_of, refine
 from mfpetsc.driver.budget import result_bytes
 from mfpetsc.driver.controls import load_control
 from mfpetsc.driver.method import Method, Task
@@ -16,6 +19,7 @@ from mfpetsc.driver.report import make_record
 from mfpetsc.driver.session import Outcome, Session
 from mfpetsc.errors import ComputationError, InputError, Interrupted
 from mfpetsc.parallel.memory import format_bytes
+from mfpetsc.parallel.petsc import Owner
 from mfpetsc.parallel.team import Team
 from mfpetsc.results.archive import Archive, open_result, read_summary
 from mfpetsc.results.checkpoint import ensure_same_problem
@@ -73,7 +77,11 @@ def run(problem: Task, team: Team, observer: Observer, output: Output, resume: b
         folder = stack.enter_context(Folder(output.folder, team))
         checkpoint = _stored(stack, folder, problem, output.force) if resume else None
         if checkpoint and (done := checkpoint.notes.summary):
-            if done.status == "converged" and done.tolerance <= problem.tolerance:
+            if (
+                done.status == "converged"
+                and done.tolerance <= problem.tolerance
+                and is_met(problem.specification, done)
+            ):
                 observer.note(f"{folder.path} holds the converged result already; --force computes it again.")
                 if not folder.has("overview.pdf"):
                     _draw(folder, output)
@@ -90,11 +98,14 @@ def run(problem: Task, team: Team, observer: Observer, output: Output, resume: b
             _Checkpoints(folder, output.checkpoint_interval),
             checkpoint.notes.progress if checkpoint else None,
         )
-        session = stack.enter_context(Session(problem, method.scheme(), team, observer, save=save, progress=progress))
+        problem, sessions = on_grid_of(problem, checkpoint) if checkpoint else problem, stack.enter_context(Owner())
+        session = sessions.own(Session(problem, method.scheme(), team, observer, save=save, progress=progress))
         _check_disk(session, folder, optimising=True)
         if checkpoint:
             observer.note(f"Resuming after iteration {session.progress.iterations}.")
         outcome = method.optimise(session, checkpoint)
+        admit = partial(_check_disk, folder=folder, optimising=True)
+        session, outcome = refine(method, session, outcome, method.improve, sessions, admit)
         if outcome.status == "interrupted" and team.on_root(lambda: _has_converged(folder.path)):
             raise Interrupted(f"{outcome.hint}. Until then, {folder.path} keeps its earlier, converged result")
         try:
@@ -120,18 +131,30 @@ def simulate(problem: Task, team: Team, observer: Observer, output: Output, cont
         source = control and _open(stack, team, lambda: open_result(control))
         folder = stack.enter_context(Folder(output.folder, team))
         folder.ensure_replaceable(list(problem.files), output.force, "Replace it with --force, or choose another --out")
-        session = stack.enter_context(Session(problem, problem.method.scheme(), team, observer, optimising=False))
-        _check_disk(session, folder, optimising=False)
-        scheme = session.finest
-        values = load_control(source, scheme) if source else scheme.initial_control()
-        if source and (bounded := scheme.within_bounds(values)) is not values:
-            bounded *= scheme.cells.open
-            if team.max(float((bounded != values * scheme.cells.open).any())):
-                session.warn(f"the control of {control} was cut to control.bounds")
-            values = bounded
-        with team.watching(observer.stop_reason):
-            trajectory = scheme.forward(values)
-        return _publish(problem.method, session, Outcome(trajectory, "simulated"), folder, output)
+        method, sessions, admit = (
+            problem.method,
+            stack.enter_context(Owner()),
+            partial(_check_disk, folder=folder, optimising=False),
+        )
+        session = sessions.own(Session(problem, method.scheme(), team, observer, optimising=False))
+        admit(session)
+
+        def attempt(present: Session[Scheme], *_: object) -> Outcome:
+            with team.watching(observer.stop_reason):
+                return method.simulate(present, partial(_given_control, present, source or None))
+
+        session, outcome = refine(method, session, attempt(session), attempt, sessions, admit)
+        return _publish(method, session, outcome, folder, output)
+
+
+def _given_control(session: Session[Scheme], source: Archive | None, scheme: Scheme) -> Array:
+    values = load_control(source, scheme) if source else scheme.initial_control()
+    if source and (bounded := scheme.within_bounds(values)) is not values:
+        bounded *= scheme.cells.open
+        if scheme is session.finest and session.team.max(float((bounded != values * scheme.cells.open).any())):
+            session.warn(f"the control of {source.path.parent} was cut to control.bounds")
+        values = bounded
+    return values
 
 
 def _check_disk(session: Session[Scheme], folder: Folder, optimising: bool) -> None:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
+from mfpetsc.arrays import Array
 from mfpetsc.problem.definition.rules import Rules
-from mfpetsc.problem.definition.schema import SolverSettings
+from mfpetsc.problem.definition.schema import SolverSettings, Specification
 from mfpetsc.problem.definition.source import Definition
 
 if TYPE_CHECKING:  # These load PETSc or HDF5.
@@ -35,6 +36,20 @@ class Method(Rules, Generic[_Scheme]):
     @abstractmethod
     def optimise(self, session: Session[_Scheme], checkpoint: Archive | None) -> Outcome:
         """Find the optimal control, going on from `checkpoint` if there is one."""
+
+    def simulate(self, session: Session[_Scheme], control: Callable[[_Scheme], Array]) -> Outcome:
+        """One forward sweep. `control` gives the control on any scheme."""
+        from mfpetsc.driver.session import Outcome
+
+        return Outcome(session.finest.forward(control(session.finest)), "simulated")
+
+    def finer(self, scheme: _Scheme, outcome: Outcome, wanted: float) -> Specification:
+        """The problem on a grid that should bring the error down to `wanted`. Needed for `solver.accuracy` alone."""
+        raise NotImplementedError
+
+    def improve(self, session: Session[_Scheme], earlier: _Scheme, outcome: Outcome) -> Outcome:
+        """`optimise` on such a grid, starting from the outcome on an earlier one."""
+        raise NotImplementedError
 
     @abstractmethod
     def objective(self, scheme: _Scheme) -> Objective[Any]:

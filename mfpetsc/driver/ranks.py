@@ -5,6 +5,9 @@ from mfpetsc.parallel.partition import arrange, worthwhile_ranks
 from mfpetsc.parallel.team import Comm, ranks_with_a_core
 from mfpetsc.problem.definition.schema import Specification
 
+_GROWTH = 8
+"""How many times its points a grid is expected to have once `solver.accuracy` has refined it."""
+
 
 def working_ranks(problem: Specification, comm: Comm) -> list[int]:
     """Collective."""
@@ -16,10 +19,11 @@ def working_ranks(problem: Specification, comm: Comm) -> list[int]:
                 f'{problem.mesh.label}. Use fewer ranks, or "auto"'
             )
         return list(range(comm.size))
-    if worthwhile_ranks(points, comm.size) == 1:
+    growth = _GROWTH if problem.solver.accuracy else 1
+    if worthwhile_ranks(points, comm.size, growth) == 1:
         return [0]
     candidates = ranks_with_a_core(comm)
-    return candidates[: worthwhile_ranks(points, len(candidates))]
+    return candidates[: worthwhile_ranks(points, len(candidates), growth)]
 
 
 def idle_note(used: int, offered: int) -> str:

@@ -21,7 +21,10 @@ _Scheme = TypeVar("_Scheme", bound=Scheme)
 
 
 def _maps(geometry: Geometry) -> dict[str, Array]:
-    maps = {} if geometry.fill is None else {"solid": (~geometry.fill).astype(np.int8)}
+    maps = {}
+    if geometry.cuts:
+        volumes = geometry.shown_volumes()
+        maps = {"solid": (volumes == 0).astype(np.int8), "volume": volumes}
     if geometry.doors:
         maps["exit"] = np.zeros(geometry.mesh.shape, np.int16)
         for door in geometry.doors:
@@ -35,12 +38,14 @@ def make_record(method: Method[_Scheme], session: Session[_Scheme], outcome: Out
     for doubt in method.doubts(scheme, outcome):
         session.warn(doubt)
     count, idle = len(scheme.times), best.control is scheme.no_control
+    maps, shown, adjoint = _maps(session.geometry), scheme.cells.shown, best.adjoint
+    free = scheme.cells.free if "solid" not in maps else maps["solid"][scheme.grid.box] == 0
     series = {
-        "density": Series(count, best.density.__getitem__),
-        "adjoint": Series(count, None if best.adjoint is None else best.adjoint.__getitem__, fill=np.nan),
+        "density": Series(count, lambda k: shown(best.density[k])),
+        "adjoint": Series(count, None if adjoint is None else lambda k: adjoint[k] * free, fill=np.nan),
         "control": Series(
             count,
-            None if idle else lambda k: np.moveaxis(scheme.control_at_points(best.control, k), 0, -1),
+            None if idle else lambda k: np.moveaxis(scheme.control_at_points(best, k) * free, 0, -1),
             True,
         ),
         STEP_CONTROL: as_series(scheme, best.control),
@@ -48,13 +53,14 @@ def make_record(method: Method[_Scheme], session: Session[_Scheme], outcome: Out
     uncontrolled: float | None = best.cost
     if not idle:
         try:
-            free = outcome.idle or scheme.forward(scheme.no_control)
-            uncontrolled, series["density_uncontrolled"] = free.cost, Series(count, free.density.__getitem__)
+            left = outcome.idle or scheme.forward(scheme.no_control)
+            uncontrolled, series["density_uncontrolled"] = left.cost, Series(count, lambda k: shown(left.density[k]))
         except BreakdownError as error:  # That must not cost the user the controlled result.
             uncontrolled = None
             session.warn(f"the sweep without control failed: {error}")
-    lowest = min(float(values[scheme.cells.free].min(initial=np.inf)) for values in best.density)
-    notes = session.notes()
+    ranges = [(-v[free].min(initial=np.inf), v.max()) for v in map(shown, best.density)]
+    lowest, highest = team.max(np.max(ranges, axis=0)).tolist()
+    notes, bar = session.notes(), outcome.error
     summary = Summary(
         name=session.problem.name,
         method=method.name,
@@ -67,19 +73,23 @@ def make_record(method: Method[_Scheme], session: Session[_Scheme], outcome: Out
         cost_uncontrolled=uncontrolled,
         cost_history=session.progress.history or [best.cost],
         level_histories=[*session.progress.earlier, session.progress.history or [best.cost]],
-        cost_error=outcome.cost_error,
+        cost_error=bar.total if bar else None,
+        cost_error_space=bar.space if bar else None,
+        cost_error_time=bar.time if bar else None,
+        points=list(scheme.grid.mesh.points),
+        steps=len(scheme.steps),
         iterations=session.progress.iterations,
         sweeps=session.progress.sweeps,
         mass_initial=scheme.level.mass,
         mass_final=scheme.level.integrate(best.density[-1]),
         mass_exited=best.exited.tolist(),
-        density_min=-team.max(-lowest),
-        density_max=team.max(float(best.density.max())),
+        density_min=-lowest,
+        density_max=highest,
         ranks=ranks,
         ranks_used=team.size,
         seconds=notes.progress.seconds,
         peak_memory_mb=team.max(peak_megabytes()),
         versions=versions(),
     )
-    notes, maps = replace(notes, summary=summary), _maps(session.geometry)
+    notes = replace(notes, summary=summary)
     return Record(scheme.grid.mesh, scheme.times, scheme.grid.box, series, notes, maps, session.problem.files)

@@ -14,13 +14,13 @@ from mfpetsc.parallel.partition import arrange
 from mfpetsc.parallel.petsc import Owner
 from mfpetsc.parallel.team import Team
 from mfpetsc.problem.definition.rules import Rules
+from mfpetsc.problem.definition.schema import Specification
 from mfpetsc.problem.definition.source import Definition
 from mfpetsc.results.notes import Notes, Progress
 from mfpetsc.results.record import Record
 from mfpetsc.schemes.base import Scheme, StepWatcher, Trajectory
 from mfpetsc.space.coefficients import sampling_error
-from mfpetsc.space.kernels.kernel import Kernel
-from mfpetsc.space.level import Setting
+from mfpetsc.space.level import Setting, make_setting
 
 _Scheme = TypeVar("_Scheme", bound=Scheme, covariant=True)
 SchemeMaker = Callable[[Setting, Geometry, Array, StepWatcher], _Scheme]
@@ -29,12 +29,30 @@ Saver = Callable[[Callable[[], Record], bool], None]
 
 
 @dataclass(frozen=True)
+class ErrorBar:
+    """How far J may be off because of the mesh, of the steps, and of where the search ended.
+
+    With `is_smooth`, the first two fall at second order. `axes`, if known, are the shares of the first.
+    """
+
+    space: float
+    time: float
+    search: float
+    is_smooth: bool
+    axes: tuple[float, ...] | None = None
+
+    @property
+    def total(self) -> float:
+        return self.space + self.time + self.search
+
+
+@dataclass(frozen=True)
 class Outcome:
     """How a run ended, with its control's sweep on the problem's own grid. `idle` is that of u = 0, if it is known."""
 
     trajectory: Trajectory
     status: str
-    cost_error: float | None = None
+    error: ErrorBar | None = None
     hint: str | None = None
     optimality: str | None = None
     idle: Trajectory | None = None
@@ -57,25 +75,36 @@ class Session(Owner, Generic[_Scheme]):
         super().__init__()
         self.problem, self.specification = problem, problem.specification
         self.team, self.observer = team, observer
+        self.is_optimising = optimising
         self.progress, self.warnings = progress or Progress(), list[str]()
         self._make_scheme, self._save, self._started = make_scheme, save, time.monotonic()
         self.budget = plan_memory(self.specification, team, optimising)
         layout = arrange(self.specification.mesh.points, team.size)
         assert layout is not None
-        self.geometry, scope = survey(self.specification)
-        self.setting = Setting(scope, Kernel(self.specification.interaction, scope), team, layout, self.budget.slices)
+        self.geometry = survey(self.specification)
+        self.setting = make_setting(
+            self.specification,
+            self.geometry,
+            team,
+            layout,
+            self.budget.slices,
+            averaged=problem.method.averages,
+            simulating=not optimising,
+        )
         self.finest = self.own(self.build(self.geometry, self.specification.times))
         level = self.finest.level
-        if sampling_error(scope, level.grid, level.cells) > 0.03:
+        if not self.setting.averaged and sampling_error(level.scope, level.grid, level.cells) > 0.03:
             self.warn("the grid does not resolve model.initial, so even its mass is off. Raise domain.points")
+        if self.geometry.cuts and self.geometry.cuts.severed:
+            self.warn("a passage in domain.obstacle is too narrow and winding for the grid. Raise domain.points")
         if (trapped := walled_off(self.geometry)) is not None:
             share = level.integrate(level.initial * trapped[level.grid.box]) / level.mass
             if share > 1e-9:
                 self.warn(f"{100 * share:.3g}% of the mass is walled off from every exit. Check domain.obstacle")
 
-    def build(self, geometry: Geometry, times: Array) -> _Scheme:
+    def build(self, geometry: Geometry, times: Array, lean: float = 0.0) -> _Scheme:
         """The problem's scheme on one level. The caller destroys it."""
-        return self._make_scheme(self.setting, geometry, times, self._step)
+        return self._make_scheme(replace(self.setting, lean=lean), geometry, times, self._step)
 
     def _step(self, sweep: str, done: int, total: int) -> None:
         self.progress.sweeps += sweep == "forward" and done == 1
@@ -84,6 +113,21 @@ class Session(Owner, Generic[_Scheme]):
     def warn(self, message: str) -> None:
         self.warnings.append(message)
         self.observer.warn(message)
+
+    def on(self, specification: Specification) -> "Session[_Scheme]":
+        """The same problem on another grid. It goes on with this one's counts, and the caller destroys it."""
+        progress = self.notes().progress
+        progress = replace(progress, level=0, history=[], earlier=[*progress.earlier, progress.history])
+        problem, optimising = replace(self.problem, specification=specification), self.is_optimising
+        return Session(
+            problem,
+            self._make_scheme,
+            self.team,
+            self.observer,
+            optimising=optimising,
+            save=self._save,
+            progress=progress,
+        )
 
     def notes(self) -> Notes:
         seconds = self.progress.seconds + time.monotonic() - self._started

@@ -1,1 +1,1 @@
-"""Obstacles and exits on a mesh. Knows no PETSc."""
+"""What a mesh and its steps make of a problem: cut cells, exits, and rough data. Knows no PETSc."""

@@ -31,10 +31,18 @@ class Model(Part):
 
     def motion(self, frozen: Frozen) -> Motion:
         shape = self.edge_shape
-        motion = Motion(np.zeros(shape), [0.0] * shape[0], 0.0, np.zeros(shape[1:]))
+        motion = Motion(np.zeros(shape), [0.0] * shape[0], [0.0] * shape[0], 0.0, np.zeros(shape[1:]))
         self.add(frozen, motion)
         motion.velocity *= self.level.cells.open
         return motion
+
+    def mean_motion(self, pieces: Sequence[Frozen]) -> Motion:
+        """Over consecutive pieces of time."""
+        mean, covered = self.motion(pieces[0]), pieces[0].length
+        for piece in pieces[1:]:
+            covered += piece.length
+            mean = mean.towards(self.motion(piece), piece.length / covered)
+        return mean
 
     def derivative(self, frozen: Frozen, sensitivity: Sensitivity) -> Derivative:
         derivative = Derivative(np.zeros(self.edge_shape))

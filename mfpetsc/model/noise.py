@@ -1,8 +1,13 @@
-"""Itô's flux −∇(Dρ) with D = σ²/2, as the diffusion D and the velocity −∇D."""
+"""Itô's flux −∇(Dρ) with D = σ²/2.
+
+Across an edge it is (D_L ρ_L − D_R ρ_R)/h: a diffusion with the smaller D, and a spill from the side with the larger.
+That is exact at rest across a jump in σ, and stays positive as either D tends to zero. Within a cell it is Dρ that
+is smooth, so a cell's D is the harmonic mean.
+"""
 
 import numpy as np
 
-from mfpetsc.arrays import Array, Values
+from mfpetsc.arrays import Values
 from mfpetsc.model.part import Frozen, Motion, Part
 from mfpetsc.space.level import Level
 
@@ -10,22 +15,21 @@ from mfpetsc.space.level import Level
 class Noise(Part):
     def __init__(self, level: Level) -> None:
         super().__init__(level)
-        sigma = level.problem.sigma
-        self._on_edges, self._at_points = level.on_edges([sigma] * len(level.grid.axes)), level.at_points(sigma)
-        self._diffusion: list[Values] = []
-        self._velocity: Array | None = None
+        self._sigma = level.at_points(level.problem.sigma, harmonic=True)
+        self._shares: list[tuple[Values, Values]] = []
 
     def _update(self, time: float) -> None:
-        grid = self.level.grid
-        self._diffusion = [sigma(time) ** 2 / 2 for sigma in self._on_edges]
-        if self._at_points.term.names - {"t"}:
-            here = self._at_points(time) ** 2 / 2 * self.level.cells.free
-            self._velocity = np.array([(here - grid.ahead(here, a)) / grid.mesh.spacing[a] for a in grid.axes])
+        grid, here = self.level.grid, self._sigma(time) ** 2 / 2
+        self._shares = [(here, 0.0)] * len(grid.axes)
+        if self._sigma.term.names - {"t"}:
+            field = here * self.level.cells.free
+            for axis, spacing in enumerate(grid.mesh.spacing):
+                ahead = grid.ahead(field, axis)
+                self._shares[axis] = np.minimum(field, ahead), (field - ahead) / spacing
 
     def add(self, frozen: Frozen, motion: Motion) -> None:
-        if not self._diffusion or self._at_points.uses_time:
+        if not self._shares or self._sigma.uses_time:
             self._update(frozen.time)
-        for axis, diffusion in enumerate(self._diffusion):
+        for axis, (diffusion, spill) in enumerate(self._shares):
             motion.diffusion[axis] += diffusion
-        if self._velocity is not None:
-            motion.velocity += self._velocity
+            motion.spill[axis] += spill

@@ -30,13 +30,27 @@ class Frozen:
 class Motion:
     """∂ρ/∂t = −∇·(velocity ρ − diffusion ∇ρ) − loss ρ, while each unit of mass pays `rate` per unit of time.
 
-    The first two have one entry per axis, on its edges. The others are at the points.
+    `spill` is a further flux across an edge: that many times the density behind it or, if negative, ahead of it.
+    The first three have one entry per axis, on its edges. The others are at the points.
     """
 
     velocity: Array
     diffusion: list[Values]
+    spill: list[Values]
     loss: Values
     rate: Array
+
+    def towards(self, other: "Motion", share: float) -> "Motion":
+        def blend(own: list[Values], theirs: list[Values]) -> list[Values]:
+            return [a + share * (b - a) for a, b in zip(own, theirs, strict=True)]
+
+        return Motion(
+            self.velocity + share * (other.velocity - self.velocity),
+            blend(self.diffusion, other.diffusion),
+            blend(self.spill, other.spill),
+            self.loss + share * (other.loss - self.loss),
+            self.rate + share * (other.rate - self.rate),
+        )
 
 
 @dataclass(frozen=True, eq=False)

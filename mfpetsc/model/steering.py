@@ -1,5 +1,7 @@
 """The velocity s(t, x, ρ) u, and its cost ½γ|u|² per unit of mass and time."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from mfpetsc.arrays import Array, Values
@@ -79,11 +81,11 @@ class Steering(Part):
         effort *= cells.per_volume
         return self.gamma / 2 * effort
 
-    def best_control(self, frozen: Frozen, adjoint: Array) -> Array:
+    def best_control(self, selectivity: Iterable[Values], adjoint: Array) -> Array:
         """u = −s∇ψ/γ, which minimises one agent's cost if ψ is the cost that lies ahead of it. Ignores the bounds."""
         grid, control = self.level.grid, np.empty(self.level.cells.area.shape)
-        for axis, selectivity in enumerate(self.selectivity(frozen)):
-            per_rise = selectivity / (self.gamma * grid.mesh.spacing[axis])
+        for axis, on_edges in enumerate(selectivity):
+            per_rise = on_edges / (self.gamma * grid.mesh.spacing[axis])
             control[axis] = (adjoint - grid.ahead(adjoint, axis)) * per_rise
         control *= self.level.cells.open
         return control

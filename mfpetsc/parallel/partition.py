@@ -22,9 +22,9 @@ def arrange(points: tuple[int, ...], ranks: int) -> tuple[int, ...] | None:
     return min(fitting, key=lambda f: sum((p - 1) / n for p, n in zip(f, points, strict=True)), default=None)
 
 
-def worthwhile_ranks(points: tuple[int, ...], offered: int) -> int:
-    """The most ranks that make a grid faster. In 1D that is one: the LU solves are sequential."""
-    ranks = 1 if len(points) == 1 else max(1, min(offered, math.prod(points) // POINTS_PER_RANK))
+def worthwhile_ranks(points: tuple[int, ...], offered: int, growth: int = 1) -> int:
+    """The most ranks that make a grid faster, once it has grown. In 1D that is one: the LU solves are sequential."""
+    ranks = 1 if len(points) == 1 else max(1, min(offered, growth * math.prod(points) // POINTS_PER_RANK))
     while arrange(points, ranks) is None:
         ranks -= 1
     return ranks

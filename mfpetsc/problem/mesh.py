@@ -67,6 +67,11 @@ class Mesh:
             widths[[0, -1]] /= 2
         return widths
 
+    def faces(self, axis: int) -> Array:
+        """The ends of the cells along one axis."""
+        faces = self.bounds[axis][0] + (np.arange(self.points[axis] + 1) - 0.5) * self.spacing[axis]
+        return faces if self.periodic[axis] else faces.clip(*self.bounds[axis])
+
     def positions(self, box: Box) -> list[Array]:
         """The coordinates x, y, z of a block, shaped to broadcast over it."""
         return [spread(self.line(a)[box[-1 - a]], a) for a in range(self.dimension)]

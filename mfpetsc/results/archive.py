@@ -39,7 +39,9 @@ class Archive:
                 bounds = tuple((float(a), float(b)) for a, b in file.attrs["bounds"].reshape(-1, 2))
                 points = tuple(len(file[axis][:]) for axis in AXES[: len(bounds)])
                 self.mesh = Mesh(bounds, points, tuple(map(bool, file.attrs["periodic"])))
-                self.maps: dict[str, Array] = {name: file[name][:] for name in ("solid", "exit") if name in file}
+                self.maps: dict[str, Array] = {
+                    name: file[name][:] for name in ("solid", "volume", "exit") if name in file
+                }
             except BaseException:
                 file.close()
                 raise

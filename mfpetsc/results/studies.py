@@ -1,7 +1,7 @@
 """What the studies find, as their files hold it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from mfpetsc.results.summary import FORMAT
 
@@ -58,3 +58,4 @@ class AgentsReport:
     exited_fraction_mean_field: float
     density_distance: float
     peak_memory_mb: float
+    warnings: list[str] = field(default_factory=list)

@@ -25,6 +25,10 @@ class Summary:
     cost_history: list[float]
     level_histories: list[list[float]]
     cost_error: float | None
+    cost_error_space: float | None = None
+    cost_error_time: float | None = None
+    points: list[int] | None = None
+    steps: int | None = None
     iterations: int
     sweeps: int
     mass_initial: float

@@ -15,7 +15,6 @@ from mfpetsc.exponential.generator import Generator
 from mfpetsc.exponential.propagator import Propagator
 from mfpetsc.geometry.survey import Geometry
 from mfpetsc.parallel.petsc import Owner
-from mfpetsc.space.coefficients import Coefficient
 from mfpetsc.space.level import Level, Setting
 
 StepWatcher = Callable[[str, int, int], None]
@@ -41,15 +40,13 @@ class Scheme(Owner, ABC):
 
     control_shape: tuple[int, ...]
 
-    def __init__(
-        self, setting: Setting, geometry: Geometry, times: Array, on_step: StepWatcher, averaged: bool
-    ) -> None:
+    def __init__(self, setting: Setting, geometry: Geometry, times: Array, on_step: StepWatcher) -> None:
         super().__init__()
         self.problem, self.team, self.on_step = setting.scope.problem, setting.team, on_step
         self.times, self.steps = times, np.diff(times)
         self.time_weights = (np.append(self.steps, 0) + np.append(0, self.steps)) / 2
         with self.building():
-            self.level = self.own(Level(setting, geometry, times, averaged=averaged))
+            self.level = self.own(Level(setting, geometry, times))
             self.grid, self.cells = self.level.grid, self.level.cells
             self.generator = self.own(Generator(self.grid, self.cells.leaks))
             self.propagator = self.own(Propagator(self.generator, self.problem.solver.exponential))
@@ -73,7 +70,7 @@ class Scheme(Owner, ABC):
         """The control with these values."""
 
     @abstractmethod
-    def control_at_points(self, control: Array, index: int) -> Array:
+    def control_at_points(self, trajectory: Trajectory, index: int) -> Array:
         """The control at time node `index` and at the grid points, shaped (axis, *block)."""
 
     @cached_property
@@ -90,15 +87,7 @@ class Scheme(Owner, ABC):
         terms, (lower, upper) = self.problem.initial_control, self.problem.control_bounds or (-np.inf, np.inf)
         if all(term.is_zero for term in terms) and lower <= 0 <= upper:
             return self.no_control
-        components: dict[int, Coefficient] = {}
-
-        def component(axis: int, time: float, positions: Sequence[Array]) -> Values:
-            if axis not in components:
-                components[axis] = Coefficient(
-                    terms[axis], self.level.scope, positions, self.cells.open[axis], self.team
-                )
-            return np.clip(components[axis](time), lower, upper)
-
-        control = self.sample_control(component)
+        components = self.level.on_edges(terms)
+        control = self.sample_control(lambda axis, time, _: np.clip(components[axis](time), lower, upper))
         self.team.check()
         return control

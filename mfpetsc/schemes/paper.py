@@ -22,7 +22,7 @@ from mfpetsc.space.maps import LinearMap, sparse_map
 
 class Paper(Scheme):
     def __init__(self, setting: Setting, geometry: Geometry, times: Array, on_step: StepWatcher) -> None:
-        super().__init__(setting, geometry, times, on_step, averaged=False)
+        super().__init__(setting, geometry, times, on_step)
         with self.setting_up():
             self.interaction = build_interaction(setting.kernel, self.grid, SAMPLED_AT_POINTS)
             if self.interaction:
@@ -165,5 +165,5 @@ class Paper(Scheme):
             control[k, 0] = component(0, time, self.grid.positions)
         return control
 
-    def control_at_points(self, control: Array, index: int) -> Array:
-        return control[index]
+    def control_at_points(self, trajectory: Trajectory, index: int) -> Array:
+        return trajectory.control[index]

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -19,6 +21,7 @@ class Cells:
     """
 
     def __init__(self, grid: Grid, geometry: Geometry, exits: Sequence[Exit]) -> None:
+        self._grid, self._geometry = grid, geometry
         self.volume = geometry.volumes(grid.box)
         self.area = np.array([geometry.areas(grid.box, axis) for axis in grid.axes])
         self.open = self.area > 0
@@ -26,7 +29,8 @@ class Cells:
         self.free = self.volume > 0
         self.holding = self.free.copy()
         """The cells that can hold mass."""
-        self.is_closed = not any(exit_.beta for exit_ in exits)
+        self._betas = [exit_.beta for exit_ in exits]
+        self.is_closed = not any(self._betas)
         self.leaks: list[tuple[Array, Array]] = []
         self.drains: list[Array] = []
         for index, exit_ in enumerate(exits):
@@ -41,6 +45,45 @@ class Cells:
             self.leaks.append((cells, exit_.beta * area.flat[cells] / self.volume.flat[cells]))
         self.leaks = [(cells, rates * self.holding.flat[cells]) for cells, rates in self.leaks]
         self.per_volume = np.divide(1, self.volume, out=np.zeros(grid.shape), where=self.holding)
+
+    def off_walls(self) -> Array:
+        """Per axis, the share of the value on a point's only open edge that holds at the point. Collective.
+
+        It falls linearly to zero at the wall on the point's other side. An exit is no wall.
+        """
+        grid, geometry, shares = self._grid, self._geometry, np.ones(self.area.shape)
+        for axis, area in enumerate(self.area):
+            behind = grid.behind(area, axis)
+            depth = self.volume / (np.maximum(area, behind) * grid.mesh.spacing[axis] + 1e-300)
+            walled = (area > 0) != (behind > 0)
+            for door in (door for door in geometry.doors if door.axis == axis and self._betas[door.exit]):
+                is_door = np.zeros(grid.mesh.shape, bool)
+                is_door[geometry.side(door)] = door.share > 0
+                walled &= ~is_door[grid.box]
+            shares[axis][walled] = (1 - 0.5 / depth[walled]).clip(0, 1)
+        return shares
+
+    def shown(self, density: Array) -> Array:
+        """A density as a result holds it: what lies in cells whose point is solid goes to their hosts. Collective."""
+        if not self._geometry.cuts:
+            return density
+        grid, (directions, volumes) = self._grid, self._guests
+        masses = density * self.volume
+        total = masses * (directions == 0)
+        for axis in grid.axes:
+            total += grid.behind(masses * (directions == axis + 1), axis)
+            total += grid.ahead(masses * (directions == -axis - 1), axis)
+        return np.where(volumes == self.volume, density, total / np.where(volumes > 0, volumes, 1))
+
+    @cached_property
+    def _guests(self) -> tuple[Array, Array]:
+        """The signed number of the axis along which each cell's host lies, and the volumes as shown."""
+        geometry, (cells, hosts) = self._geometry, self._geometry.guests
+        assert geometry.cuts
+        directions = np.zeros(geometry.mesh.shape, np.int8)
+        for axis, by in product(self._grid.axes, (1, -1)):
+            directions.flat[cells[geometry.cuts.step(cells, axis, by) == hosts]] = by * (axis + 1)
+        return directions[self._grid.box], geometry.shown_volumes()[self._grid.box]
 
 
 def _door_areas(grid: Grid, geometry: Geometry, exit_index: int) -> tuple[Array, Array]:

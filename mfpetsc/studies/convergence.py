@@ -1,7 +1,7 @@
 """Solve on finer and finer grids, and measure the errors of J, of ρ(T) and of ψ(0)."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
@@ -62,6 +62,9 @@ def through_steps(problem: Task, steps: list[int], reference: int | None) -> Pla
 def _solve(problem: Task, coarsest: Task, comm: Comm, observer: Observer) -> dict[str, Array]:
     """The quantities, at the coarsest grid's points, on every rank."""
     specification, found = problem.specification, None
+    problem = replace(
+        problem, specification=replace(specification, solver=replace(specification.solver, accuracy=None))
+    )
     observer.note(f"Solving with {specification.mesh.label} and {specification.steps} steps")
     with subteam(comm, 0 if comm.rank in working_ranks(specification, comm) else None) as team:
         if team:

@@ -1,44 +1,77 @@
-"""The coarser grids on which a problem is solved first, and what their minima say of the error."""
+"""The coarser grids on which a problem is solved first."""
 
 import math
-from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from mfpetsc.arrays import Array
-from mfpetsc.geometry.coarsening import coarsen
-from mfpetsc.geometry.survey import Geometry
+from mfpetsc.geometry.survey import Geometry, lay_out, stands_in
 from mfpetsc.problem.definition.scope import Scope
+from mfpetsc.problem.mesh import Mesh
 
 _FEWEST_INTERVALS, _FEWEST_STEPS = 6, 2
 _COARSE_ENOUGH = (100, 40, 20)
-"""By dimension: with no more intervals than this on its longest axis, a level needs none below it."""
+"""By dimension: with no more intervals than this on its longest axis, a mesh needs none below it."""
+_COMPARED = 3
+"""This many meshes serve the error bar. Between them, space and time are halved in turn."""
 
 
-def plan_levels(fine: Geometry, scope: Scope, layout: tuple[int, ...]) -> list[tuple[Geometry, Array]]:
-    """Geometries and time nodes, finest first. Each level halves the intervals and the steps."""
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """A mesh with its steps. `depth` counts the halvings of the mesh."""
+
+    geometry: Geometry
+    times: Array
+    depth: int = 0
+
+    @property
+    def label(self) -> str:
+        return f"{self.geometry.mesh.label}, {len(self.times) - 1} steps"
+
+    def is_on(self, mesh: Mesh, times: Array) -> bool:
+        return self.geometry.mesh == mesh and np.array_equal(self.times, times)
+
+
+def resampled(times: Array, steps: int) -> Array:
+    """Another count of steps, graded alike."""
+    return np.interp(np.linspace(0, len(times) - 1, steps + 1), np.arange(len(times)), times)
+
+
+def halved(times: Array) -> Array:
+    return resampled(times, math.ceil((len(times) - 1) / 2))
+
+
+def coarser(own: Geometry, mesh: Mesh, axes: range, scope: Scope, layout: tuple[int, ...]) -> Geometry | None:
+    """The geometry on `mesh` with these axes halved, unless that is too coarse to stand in for the problem's `own`."""
+    intervals = list(mesh.intervals)
+    for axis in axes:
+        if (half := math.ceil(intervals[axis] / 2)) >= max(_FEWEST_INTERVALS, layout[axis]):
+            intervals[axis] = half
+    if tuple(intervals) == mesh.intervals:
+        return None
+    geometry = lay_out(scope.problem, mesh.with_intervals(intervals))
+    return geometry if stands_in(geometry, own) and _holds_the_mass(geometry, scope) else None
+
+
+def plan_levels(fine: Geometry, scope: Scope, layout: tuple[int, ...]) -> list[Stage]:
+    """Finest first. `solver.levels` counts the meshes."""
     problem = scope.problem
-    levels, wanted = [(fine, problem.times)], problem.solver.levels
-    while len(levels) != wanted:
-        mesh, times = levels[-1][0].mesh, levels[-1][1]
-        longest = max(mesh.intervals)
-        # Three levels show the order of convergence, if the third still resolves something.
-        enough = _COARSE_ENOUGH[mesh.dimension - 1] / (2 if len(levels) == 2 else 1)
-        if wanted is None and len(levels) > 1 and longest <= enough:
+    stages, wanted = [Stage(fine, problem.times)], problem.solver.levels
+    while (depth := stages[-1].depth + 1) != wanted:
+        mesh, times = stages[-1].geometry.mesh, stages[-1].times
+        # Three meshes show the order of convergence, if the third still resolves something.
+        enough = _COARSE_ENOUGH[mesh.dimension - 1] / (2 if depth == 2 else 1)
+        if wanted is None and depth > 1 and max(mesh.intervals) <= enough:
             break
-        halves = [math.ceil(n / 2) for n in mesh.intervals]
-        intervals = [
-            half if half >= max(_FEWEST_INTERVALS, ranks) else n
-            for half, n, ranks in zip(halves, mesh.intervals, layout, strict=True)
-        ]
-        geometry = coarsen(fine, mesh.with_intervals(intervals), scope) if max(intervals) < longest else None
-        if geometry is None or not _holds_the_mass(geometry, scope):
+        if (geometry := coarser(fine, mesh, range(mesh.dimension), scope, layout)) is None:
             break
-        steps = len(times) - 1
-        if steps >= (_FEWEST_STEPS if len(levels) < 3 else 24):
-            times = np.interp(np.linspace(0, steps, math.ceil(steps / 2) + 1), np.arange(steps + 1), times)
-        levels.append((geometry, times))
-    return levels
+        halves = len(times) > (_FEWEST_STEPS if depth < _COMPARED else 24)
+        if depth < _COMPARED or not halves:
+            stages.append(Stage(geometry, times, depth))
+        if halves:
+            stages.append(Stage(geometry, halved(times), depth))
+    return stages
 
 
 def _holds_the_mass(geometry: Geometry, scope: Scope) -> bool:
@@ -51,22 +84,6 @@ def _holds_the_mass(geometry: Geometry, scope: Scope) -> bool:
     return bool(seen > 1.5**mesh.dimension * peak > 0)
 
 
-def level_tolerance(tolerance: float, level: int) -> float:
+def level_tolerance(tolerance: float, depth: int) -> float:
     """A coarse level need be solved only to well within its distance from the next."""
-    return max(tolerance, (0, 0, min(4 * tolerance, 3e-3), 1e-2, 3e-2)[min(level, 4)])
-
-
-def discretisation_error(costs: Sequence[float], smooth: bool) -> float | None:
-    """Estimate the error of the last of the levels' minima, given coarsest first.
-
-    Halving the grid divides the error by 4 at second order, and by 2 at first. Errors of space and time
-    can cancel between two levels, so the difference before the last is trusted to shrink no faster than that.
-    """
-    if len(costs) < 2:
-        return None
-    last = costs[-1] - costs[-2]
-    if len(costs) == 2:
-        return abs(last) / (2 if smooth else 1)
-    before = costs[-2] - costs[-3]
-    ratio = min(max(before / last, 2.0), 4.0 if smooth else 2.0) if last else 4.0
-    return max(abs(last) / (ratio - 1), abs(before) / 16)
+    return max(tolerance, (0, 0, min(4 * tolerance, 3e-3), 1e-2, 3e-2)[min(depth, 4)])

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
+from mfpetsc.arrays import Array
 from mfpetsc.driver.method import Method
-from mfpetsc.problem.definition.schema import SolverSettings
+from mfpetsc.problem.definition.schema import SolverSettings, Specification
 
 if TYPE_CHECKING:  # These load PETSc or HDF5, so the methods import what they need when they are called.
     from mfpetsc.driver.session import Outcome, SchemeMaker, Session
@@ -34,6 +35,21 @@ class ConservativeMethod(Method["Conservative"]):
 
         return run_conservative(session, checkpoint)
 
+    def improve(self, session: Session[Conservative], earlier: Conservative, outcome: Outcome) -> Outcome:
+        from mfpetsc.methods.conservative.run import run_conservative
+
+        return run_conservative(session, None, (earlier, outcome.trajectory))
+
+    def simulate(self, session: Session[Conservative], control: Callable[[Conservative], Array]) -> Outcome:
+        from mfpetsc.methods.conservative.run import simulate_conservative
+
+        return simulate_conservative(session, control)
+
+    def finer(self, scheme: Conservative, outcome: Outcome, wanted: float) -> Specification:
+        from mfpetsc.methods.conservative.refinement import finer
+
+        return finer(scheme, outcome, wanted)
+
     def objective(self, scheme: Conservative) -> Objective[Any]:
         from mfpetsc.schemes.conservative.reduced import Precision, ReducedCost
 
@@ -45,5 +61,8 @@ class ConservativeMethod(Method["Conservative"]):
 
         assert isinstance(outcome.trajectory, Path)
         yield from doubts(scheme, outcome.trajectory)
-        if outcome.status == "converged" and (outcome.cost_error or 0) > 0.05 * abs(outcome.trajectory.cost):
-            yield "the cost changes much from one level to the next. Raise domain.points and time.steps to resolve it"
+        bar, cost = outcome.error, outcome.trajectory.cost
+        if bar and bar.space + bar.time > max(0.05 * abs(cost), 1e-7 * scheme.level.mass):
+            parts = {"domain.points": bar.space, "time.steps": bar.time}
+            keys = " and ".join(key for key, part in parts.items() if part > sum(parts.values()) / 4)
+            yield f"the cost changes much from one level to the next. Raise {keys}, or set solver.accuracy"

@@ -1,19 +1,22 @@
 """Search the conservative scheme, from the coarsest level to the finest."""
 
 import math
-from contextlib import suppress
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
 
 import numpy as np
 
 from mfpetsc.arrays import Array
 from mfpetsc.driver.controls import load_control
-from mfpetsc.driver.session import Outcome, Session
+from mfpetsc.driver.session import ErrorBar, Outcome, Session
 from mfpetsc.errors import BreakdownError, InputError, Interrupted
-from mfpetsc.methods.conservative.levels import discretisation_error, level_tolerance, plan_levels
+from mfpetsc.methods.conservative.estimate import Estimate
+from mfpetsc.methods.conservative.levels import Stage, level_tolerance, plan_levels
 from mfpetsc.methods.conservative.search import Pairs, Search
 from mfpetsc.parallel.petsc import Owner
 from mfpetsc.results.archive import Archive
 from mfpetsc.results.record import STEP_CONTROL
+from mfpetsc.schemes.base import Trajectory
 from mfpetsc.schemes.conservative.reduced import Precision, ReducedCost
 from mfpetsc.schemes.conservative.schedule import Path
 from mfpetsc.schemes.conservative.scheme import Conservative
@@ -22,43 +25,90 @@ from mfpetsc.space.transfer import Transfer, transfer_points
 
 _KICKS = ((0, 1), (0, -1))
 """Seeds and signs."""
+_MOST_ASIDE = 100
+"""Iterations on a grid that serves the error bar alone."""
 
 
-def run_conservative(session: Session[Conservative], checkpoint: Archive | None) -> Outcome:
-    with Owner() as coarse:
-        schemes = [session.finest]
-        with suppress(InputError):  # A coarse point may fall on a singularity that the user's grid avoids.
-            for geometry, times in plan_levels(session.geometry, session.setting.scope, session.setting.layout)[1:]:
-                schemes.append(coarse.own(session.build(geometry, times)))
-        return coarse.own(_Run(session, schemes, checkpoint)).solve()
+Start = tuple[Conservative, Trajectory]
+
+
+def run_conservative(session: Session[Conservative], checkpoint: Archive | None, start: Start | None = None) -> Outcome:
+    """From a checkpoint, from a solution on another grid, or afresh."""
+    with _Run(session) as run:
+        run.begin(checkpoint, start)
+        return run.solve()
+
+
+def simulate_conservative(session: Session[Conservative], control: Callable[[Conservative], Array]) -> Outcome:
+    path = session.finest.forward(control(session.finest))
+    estimate = Estimate(session, _stages(session), path.cost, {}, lambda scheme: scheme.forward(control(scheme)).cost)
+    return Outcome(path, "simulated", _bar(session, estimate, path.cost, 0.0))
+
+
+def _stages(session: Session[Conservative]) -> list[Stage]:
+    return plan_levels(session.geometry, session.setting.scope, session.setting.layout)
+
+
+def _bar(session: Session[Conservative], estimate: Estimate, cost: float, gap: float) -> ErrorBar | None:
+    bar, accuracy = estimate.bar(gap), session.specification.solver.accuracy
+    return estimate.by_axis(bar) if bar and accuracy and bar.total > accuracy * abs(cost) else bar
 
 
 def _transfer(coarse: Conservative, fine: Conservative) -> Transfer:
     return Transfer(coarse.grid, coarse.cells.open, coarse.times, fine.grid, fine.cells.open, fine.times)
 
 
-class _Run(Owner):
-    """`schemes` come finest first. `control` is always the best one of the level at work."""
+def _carried(control: Array, source: Conservative, target: Conservative) -> Array:
+    with _transfer(source, target) as transfer:
+        return target.within_bounds(transfer(control))
 
-    def __init__(self, session: Session[Conservative], schemes: list[Conservative], checkpoint: Archive | None) -> None:
+
+class _Run(Owner):
+    """`stages` come finest first. `control` is always the best one of `scheme`, the level at work."""
+
+    def __init__(self, session: Session[Conservative]) -> None:
         super().__init__()
-        self.session, self.schemes, self.progress = session, schemes, session.progress
+        self.session, self.stages, self.progress = session, _stages(session), session.progress
         self.problem, self.settings = session.specification, session.specification.solver
-        if checkpoint is None or self.progress.level >= len(schemes):
-            self.progress.level, self.progress.earlier, self.progress.history = len(schemes) - 1, [], []
-        self.control = load_control(checkpoint, self.scheme) if checkpoint else self.scheme.initial_control()
-        self.is_fresh = checkpoint is None
+        self.scheme, self.control, self.is_fresh = session.finest, session.finest.no_control, False
         self.is_convex = session.finest.model.is_convex()
         self.precision = Precision.of_search(self.settings.tolerance, session.budget.trace_bytes)
         self.search: Search | None = None
         self.idle: Path | None = None
         self.price: Array | None = None
         self.responded = False
-        self._objectives = self.own(Owner())
+        self.minima: dict[str, float] = {}
+        self._gaps: dict[int, float] = {}
+        self._coarse, self._objectives = self.own(Owner()), self.own(Owner())
 
-    @property
-    def scheme(self) -> Conservative:
-        return self.schemes[self.progress.level]
+    def _build(self, level: int) -> tuple[int, Conservative]:
+        """That level, or the next finer one that can be built: a coarse point may fall on a singularity."""
+        for index in range(level, 0, -1):
+            with suppress(InputError):
+                return index, self.session.build(self.stages[index].geometry, self.stages[index].times)
+        return 0, self.session.finest
+
+    def _enter(self, level: int, scheme: Conservative) -> None:
+        self.search = None
+        self._objectives.destroy()
+        self._coarse.destroy()
+        self.progress.level, self.scheme = level, self._coarse.own(scheme) if level else scheme
+
+    def begin(self, checkpoint: Archive | None, start: Start | None) -> None:
+        progress, stages = self.progress, self.stages
+        if start:
+            self.control = _carried(start[1].control, start[0], self.scheme)
+        elif checkpoint:
+            fitting = [k for k, stage in enumerate(stages) if stage.is_on(checkpoint.mesh, checkpoint.times)]
+            level = fitting[0] if fitting else min(progress.level, len(stages) - 1)
+            self._enter(*self._build(level))
+            self.control = load_control(checkpoint, self.scheme)
+            # Earlier releases had other levels, and then the counts differ. What is missing is solved again.
+            if fitting and len(progress.earlier) == len(stages) - 1 - level and not self.settings.accuracy:
+                self.minima = {s.label: costs[-1] for s, costs in zip(stages[::-1], progress.earlier, strict=False)}
+        else:
+            self._enter(*self._build(len(stages) - 1))
+            self.control, self.is_fresh = self.scheme.initial_control(), True
 
     def solve(self) -> Outcome:
         session, progress = self.session, self.progress
@@ -67,14 +117,15 @@ class _Run(Owner):
                 status = self._solve_level(())
                 while progress.level > 0 and progress.iterations < self.settings.max_iterations:
                     status = self._solve_level(self._refine())
+                if status == "converged" and progress.level == 0:
+                    assert self.search
+                    return self._outcome(self.search.state, status, None)
         except Interrupted as stop:
             return self._unfinished("interrupted", f"{stop}; go on with --resume")
         if status == "max_iterations" or progress.level > 0:
             hint = "raise solver.max_iterations and --resume, or loosen solver.tolerance"
             return self._unfinished("max_iterations", hint)
         assert self.search is not None
-        if status == "converged":
-            return self._outcome(self.search.state, status, None)
         lbfgs = self.search.lbfgs
         hint = f"no step lowers J, which may be {self.search.gap:.1e} above its minimum. "
         if lbfgs.breakdown:
@@ -87,15 +138,11 @@ class _Run(Owner):
         self.session.offer_checkpoint(self.scheme, {STEP_CONTROL: self.control})
 
     def _solve_level(self, pairs: Pairs) -> str:
-        scheme, progress, count = self.scheme, self.progress, len(self.schemes)
-        self.session.observer.note(
-            f"Level {count - progress.level} of {count}: {scheme.grid.mesh.label}, {len(scheme.steps)} steps"
-        )
+        scheme, progress, count, stage = self.scheme, self.progress, len(self.stages), self.stages[self.progress.level]
+        self.session.observer.note(f"Level {count - progress.level} of {count}: {stage.label}")
         remaining = self.settings.max_iterations - progress.iterations
         last = progress.iterations + (math.ceil(remaining / 3) if progress.level else remaining)
-        tolerance = level_tolerance(self.settings.tolerance, progress.level)
-        self.search = None
-        self._objectives.destroy()
+        tolerance = level_tolerance(self.settings.tolerance, stage.depth)
         try:
             objective = self._objectives.own(ReducedCost(scheme, self.precision))
             self.search = search = Search(self.session, objective, self.control, tolerance, last, pairs)
@@ -143,51 +190,70 @@ class _Run(Owner):
 
     def _idle_beats(self, best: Path) -> bool:
         """Whether no control at all is allowed, and cheaper."""
-        finest, (lower, upper) = self.schemes[0], self.problem.control_bounds or (0, 0)
+        finest, (lower, upper) = self.session.finest, self.problem.control_bounds or (0, 0)
         if self.idle is None:
             with suppress(BreakdownError):
                 self.idle = finest.forward(finest.no_control)
         return self.idle is not None and lower <= 0 <= upper and self.idle.cost < best.cost
 
-    def _minima(self) -> list[float]:
-        return [costs[-1] for costs in self.progress.earlier]
-
     def _refine(self) -> Pairs:
         """Go one level up. The pairs come too: the stiff directions of J are smooth, and stay the same."""
-        progress, search, fine = self.progress, self.search, self.schemes[self.progress.level - 1]
-        pairs = []
-        with _transfer(self.scheme, fine) as transfer:
+        progress, search, pairs = self.progress, self.search, []
+        level, fine = self._build(progress.level - 1)
+        with fine.building() if level else nullcontext(), _transfer(self.scheme, fine) as transfer:
             control = fine.within_bounds(transfer(self.control)) if search else fine.initial_control()
             while search and search.lbfgs.pairs:
                 change, response = search.lbfgs.pairs.popleft()
                 pairs.append((transfer(change), transfer(response)))
-        if (price := search.objective.final_price if search else None) is not None:
-            price = transfer_points(price, self.scheme.grid, self.scheme.cells.holding, fine.grid)
-        self.price = price
+            self.price = self._price_on(fine)
+        if search and search.gap <= 10 * search.enough:
+            stage = self.stages[progress.level]
+            self.minima[stage.label], self._gaps[stage.depth] = search.state.cost, search.gap
         progress.earlier = [*progress.earlier, progress.history] if search else []
-        self.search, self.control, self.is_fresh, progress.history = None, control, search is None, []
-        progress.level -= 1
+        self.control, self.is_fresh, progress.history = control, search is None, []
+        self._enter(level, fine)
         return (pairs.pop(0) for _ in range(len(pairs)))  # So that the search holds the only references.
+
+    def _price_on(self, other: Conservative) -> Array | None:
+        price = self.search.objective.final_price if self.search else None
+        return (
+            None if price is None else transfer_points(price, self.scheme.grid, self.scheme.cells.holding, other.grid)
+        )
+
+    def _minimum_on(self, other: Conservative) -> float | None:
+        """J on another grid, from the finest one's control. These iterations are not the run's."""
+        session, iterations = self.session, self.progress.iterations
+        session.observer.note(f"For the error bar: {other.grid.mesh.label}, {len(other.steps)} steps")
+        try:
+            with ReducedCost(other, self.precision) as objective:
+                control = _carried(self.control, self.scheme, other)
+                search = Search(session, objective, control, self.settings.tolerance, iterations + _MOST_ASIDE)
+                search.use_price(self._price_on(other))
+                search.settle(0.1)
+                return search.state.cost
+        finally:
+            self.progress.iterations = iterations
 
     def _unfinished(self, status: str, hint: str) -> Outcome:
         """Save the state first, and then give the best control on the problem's own grid."""
-        scheme, finest, control = self.scheme, self.schemes[0], self.control
+        scheme, finest, control = self.scheme, self.session.finest, self.control
         self.session.offer_checkpoint(scheme, {STEP_CONTROL: control}, urgent=True)
         if scheme is not finest:
             self.search, self.progress.history = None, []
-            with _transfer(scheme, finest) as transfer:
-                control = finest.within_bounds(transfer(control))
+            control = _carried(control, scheme, finest)
         return self._outcome(self.search.state if self.search else finest.forward(control), status, hint)
 
     def _outcome(self, best: Path, status: str, hint: str | None) -> Outcome:
         error = None
         if self.search and math.isfinite(gap := self.search.gap):
-            error = discretisation_error([*self._minima(), best.cost], smooth=self.problem.obstacle is None)
-            error = error if error is None else error + gap
+            self.control = best.control
+            solver = self._minimum_on if status in ("converged", "stalled") else lambda _: None
+            estimate = Estimate(self.session, self.stages, best.cost, self.minima, solver)
+            error = _bar(self.session, estimate, best.cost, gap + self._gaps.get(1, 0.0) / 2)
         if self._idle_beats(best) and self.idle:
             best = self.idle
             self.progress.history.append(best.cost)
         if best.adjoint is None:
-            ReducedCost(self.schemes[0], self.precision).backward(best)
+            ReducedCost(self.session.finest, self.precision).backward(best)
         is_global = status == "converged" and self.is_convex and self.responded
         return Outcome(best, status, error, hint, "global" if is_global else "local", self.idle)

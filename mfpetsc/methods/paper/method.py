@@ -21,6 +21,7 @@ if TYPE_CHECKING:  # These load PETSc or HDF5, so the methods import what they n
 
 class PaperMethod(Method["Paper"]):
     name, order, resumes_from_result = "paper", 1, False
+    averages = False
 
     def tolerance(self, settings: SolverSettings) -> float:
         return settings.paper.tolerance
@@ -37,6 +38,7 @@ class PaperMethod(Method["Paper"]):
             "model.drift": not all(term.is_zero for term in problem.drift),
             "a model.sigma that varies or is zero": bool(problem.sigma.names) or problem.sigma.is_zero,
             "absorbing exits (beta = inf)": any(math.isinf(door.beta) for door in problem.exits),
+            "solver.accuracy": problem.solver.accuracy is not None,
             "control.bounds": problem.control_bounds is not None,
         }
         return [name for name, used in beyond.items() if used]

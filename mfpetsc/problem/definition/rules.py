@@ -10,6 +10,8 @@ class Rules(ABC):
     """`name` is the value of `solver.method` that selects the method."""
 
     name: str
+    averages = True
+    """Whether it averages rough data over cells and steps. If not, it takes the values at the points."""
 
     @abstractmethod
     def tolerance(self, settings: SolverSettings) -> float:

@@ -39,6 +39,7 @@ class SolverSettings:
     distribute: str
     exponential: str
     levels: int | None
+    accuracy: float | None
     paper: PaperSettings
 
 

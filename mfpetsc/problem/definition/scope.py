@@ -1,6 +1,6 @@
 """Give terms their values at given positions, with the named fields worked out."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
@@ -10,13 +10,16 @@ from mfpetsc.problem.definition.schema import Specification
 from mfpetsc.problem.expressions.calculus import evaluate, may_jump
 from mfpetsc.problem.expressions.terms import Term
 
+Measure = Callable[[Callable[[Sequence[Array]], Array], Collection[str]], float]
+"""Integrates a function of position, given the names that it depends on."""
+
 
 class Scope:
-    """Fields are normalised on the problem's own mesh, over its `free` points (None for all)."""
+    """Fields are normalised by `measure`, or else by their values at the points of the problem's own mesh."""
 
-    def __init__(self, problem: Specification, free: Array | None = None) -> None:
+    def __init__(self, problem: Specification, measure: Measure | None = None) -> None:
         self.problem = problem
-        self._free = free
+        self._measure = measure or self._sum_at_points
         self._scales: dict[str, float] = {}
 
     def variables(self, names: Collection[str], positions: Sequence[Array]) -> dict[str, Values]:
@@ -26,11 +29,11 @@ class Scope:
             values[name] = self._raw(name, values, positions) * self._scale(name)
         return values
 
-    def sample(self, term: Term, positions: Sequence[Array]) -> Array:
-        """The value of a term of position alone."""
+    def sample(self, term: Term, positions: Sequence[Array], **others: Values) -> Array:
+        """The value of a term, given those of t and rho if it has them."""
         with np.errstate(all="ignore"):
-            value = evaluate(term.node, self.variables(term.names, positions))
-        return np.broadcast_to(value, np.broadcast_shapes(*(p.shape for p in positions)))
+            value = evaluate(term.node, self.variables(term.names, positions) | others)
+        return np.broadcast_to(value, np.broadcast_shapes(*map(np.shape, (*positions, value))))
 
     def may_jump(self, term: Term) -> bool:
         sources = [term, *(self.problem.fields[name].source for name in self._needed(term.names))]
@@ -48,15 +51,19 @@ class Scope:
         with np.errstate(all="ignore"):
             return evaluate(source.node, values) if isinstance(source, Term) else source(positions)
 
+    def _sum_at_points(self, function: Callable[[Sequence[Array]], Array], _: Collection[str]) -> float:
+        mesh = self.problem.mesh
+        return sum(float((function(mesh.positions(box)) * mesh.volumes(box)).sum()) for box in mesh.slabs())
+
     def _scale(self, name: str) -> float:
-        field, mesh = self.problem.fields[name], self.problem.mesh
+        field = self.problem.fields[name]
+
+        def raw(positions: Sequence[Array]) -> Array:
+            others = self.variables(field.source.names if isinstance(field.source, Term) else (), positions)
+            return np.broadcast_to(self._raw(name, others, positions), np.broadcast_shapes(*map(np.shape, positions)))
+
         if field.normalize and name not in self._scales:
-            mass = 0.0
-            for box in mesh.slabs():
-                positions = mesh.positions(box)
-                others = self.variables(field.source.names if isinstance(field.source, Term) else (), positions)
-                masses = self._raw(name, others, positions) * mesh.volumes(box)
-                mass += masses.sum() if self._free is None else masses[self._free[box]].sum()
+            mass = self._measure(raw, [name])
             if not 0 < mass < np.inf:
                 raise InputError(f"{field.label}: its integral is {mass:g}, so it cannot be normalized")
             self._scales[name] = 1 / mass

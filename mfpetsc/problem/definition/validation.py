@@ -206,19 +206,24 @@ def _fields(table: Entry, mesh: Mesh, folder: Path) -> dict[str, Field]:
 
 
 def _solver(solver: Entry) -> SolverSettings:
-    solver.table(("method", "tolerance", "max_iterations", "distribute", "exponential", "levels", "paper"))
+    solver.table(("method", "tolerance", "max_iterations", "distribute", "exponential", "levels", "accuracy", "paper"))
     paper = solver.get("paper", {}).table(("first_step", "step_range", "tolerance", "grading"))
     steps = paper.get("step_range", [0.01, 1])
     step_range = steps.interval(may_be_point=True)
     if step_range[0] <= 0:
         raise steps.error("the steps must be greater than 0")
     levels = solver.get("levels", "auto")
+    if "accuracy" in solver and levels.value != "auto" and levels.integer(1, 30) == 1:
+        raise solver.get("accuracy").error(
+            "it needs the error bar, which solver.levels = 1 turns off. Drop one of them"
+        )
     return SolverSettings(
         tolerance=solver.get("tolerance", 1e-4).number(above=0),
         max_iterations=solver.get("max_iterations", 500).integer(1, 10**9),
         distribute=solver.get("distribute", "auto").choice(("auto", "all")),
         exponential=solver.get("exponential", "auto").choice(("auto", "krylov", "shift-invert", "dense")),
         levels=None if levels.value == "auto" else levels.integer(1, 30),
+        accuracy=solver.get("accuracy").number(above=0) if "accuracy" in solver else None,
         paper=PaperSettings(
             first_step=paper.get("first_step", 0.01).number(above=0),
             step_range=step_range,

@@ -50,9 +50,11 @@ def adjoint_sweep(
             feedback = derivative.masses * cells.holding
             if feedbacks is not None:
                 feedbacks[k] += feedback
-            price = model.price(schedule.times[j], nodes[j]) * cells.holding
+            price = model.price(schedule.after[j], nodes[j]) * cells.holding
             adjoint[k] = earlier + feedback + lengths[j] / 2 * price - later_feedback
             later_feedback = schedule.reach[j] * feedback
+            if schedule.before[j] != schedule.after[j]:
+                price = model.price(schedule.before[j], nodes[j]) * cells.holding
             later = adjoint[k] + later_feedback + (lengths[j - 1] / 2 * price if j else 0)
             scheme.on_step("backward", count - j, count)
     scheme.team.check()

@@ -14,7 +14,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from mfpetsc.arrays import Array
-from mfpetsc.model.part import Frozen
 from mfpetsc.parallel.petsc import Owner, stage
 from mfpetsc.schemes.conservative.schedule import Path
 from mfpetsc.schemes.conservative.scheme import Conservative
@@ -115,8 +114,9 @@ class GaussNewton(Owner):
         edges = start * dimension + np.arange(points.size * dimension).reshape(scheme.control_shape)
         rates, pushes = np.zeros((2 + 2 * dimension, *points.shape)), np.zeros((2 * dimension, *points.shape))
         for k, length in enumerate(scheme.steps):
-            frozen = Frozen(scheme.times[k], length, path.during(k), path.control[k])
-            scheme.stepper.load(scheme.model.motion(frozen), length)
+            pieces = scheme.within(k, path.during(k), path.control[k])
+            frozen = pieces[len(pieces) // 2]
+            scheme.stepper.load(scheme.model.mean_motion(pieces), length)
             rates[0, k], rates[1, k] = 1 - length * generator.diagonal, -float(k > 0)
             for axis, selectivity in enumerate(scheme.model.steering.selectivity(frozen)):
                 rates[2 + 2 * axis, k] = -length * grid.ahead(generator.behind[axis], axis)

@@ -67,10 +67,11 @@ class ReducedCost(Objective[Path], Owner):
         derivative, scale = np.zeros(shape), level.mass * scheme.times[-1]
         direction, weight, trust = (np.zeros(shape, np.float32) for _ in range(3))
         vacuum, sums = _VACUUM * level.typical_density * level.cells.edge_volume, np.zeros((2, *shape[1:]))
-        remaining = state.schedule.counts.copy()
+        steering = scheme.model.steering
+        remaining = np.diff(state.schedule.first)
 
         def collect(step: Linearised) -> None:
-            k, best = step.index, scheme.model.steering.best_control(step.frozen, step.adjoint)
+            k, best = step.index, steering.best_control(steering.selectivity(step.frozen), step.adjoint)
             derivative[k] += step.derivative.control
             sums[0] += step.sensitivity.occupancy
             sums[1] += step.frozen.length * (state.control[k] - best)

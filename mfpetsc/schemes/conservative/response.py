@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mfpetsc.arrays import Array
+from mfpetsc.arrays import Array, Values
 from mfpetsc.model.part import Frozen, Motion
 from mfpetsc.parallel.petsc import stage
 from mfpetsc.schemes.conservative.schedule import Path
@@ -31,16 +31,15 @@ class Response:
 
 def best_response(scheme: Conservative, path: Path) -> Response:
     """The path must have its adjoint."""
-    model, cells, times, count = scheme.model, scheme.cells, scheme.times, len(scheme.steps)
+    model, cells, count = scheme.model, scheme.cells, len(scheme.steps)
     assert path.adjoint is not None
     control, best, present = np.empty(scheme.control_shape), path.adjoint[-1], path.adjoint[-1]
-    later_price = model.price(times[-1], path.density[-1])
     with stage("response"):
         for k in reversed(range(count)):
-            frozen = Frozen(times[k], scheme.steps[k], path.during(k), None)
-            free, price = model.motion(frozen), model.price(times[k], path.density[k])
-            free.rate += (price + later_price) / 2 + (0 if path.feedback is None else path.feedback[k] / frozen.length)
-            step, later_price = _Step(scheme, frozen, free), price
+            pieces = scheme.within(k, path.during(k), None)
+            free, price = model.mean_motion(pieces), _price(scheme, path, k, pieces)
+            free.rate += price + (0 if path.feedback is None else path.feedback[k] / scheme.steps[k])
+            step = _Step(scheme, pieces, free)
             present = step.cost_ahead(path.control[k], present)
             control[k], best = step.optimise(best, control[k + 1] if k + 1 < count else None)
             scheme.on_step("response", count - k, count)
@@ -48,16 +47,27 @@ def best_response(scheme: Conservative, path: Path) -> Response:
     return Response(control, scheme.team.sum(float(np.vdot(present - best, path.density[0] * cells.volume))))
 
 
+def _price(scheme: Conservative, path: Path, k: int, pieces: list[Frozen]) -> Values:
+    """The marginal cost that the motion's rate does not hold, averaged over step k."""
+    model, schedule = scheme.model, scheme.schedule
+    if len(pieces) > 1:
+        return sum(piece.length * model.price(piece.time, piece.density) for piece in pieces) / scheme.steps[k]
+    start, end = schedule.after[schedule.first[k]], schedule.before[schedule.first[k + 1]]
+    return (model.price(start, path.density[k]) + model.price(end, path.density[k + 1])) / 2
+
+
 class _Step:
     """One step of an agent, whose motion without a control is `free`."""
 
-    def __init__(self, scheme: Conservative, frozen: Frozen, free: Motion) -> None:
-        self._scheme, self._frozen, self._free, self._steering = scheme, frozen, free, scheme.model.steering
-        self._selectivity = np.array(
-            [s * scheme.cells.open[a] for a, s in enumerate(self._steering.selectivity(frozen))]
-        )
+    def __init__(self, scheme: Conservative, pieces: list[Frozen], free: Motion) -> None:
+        self._scheme, self._free, self._steering = scheme, free, scheme.model.steering
+        self._length = sum(piece.length for piece in pieces)
+        self._selectivity = np.zeros(free.velocity.shape)
+        for piece in pieces:
+            for axis, selectivity in enumerate(self._steering.selectivity(piece)):
+                self._selectivity[axis] += piece.length / self._length * selectivity * scheme.cells.open[axis]
         # Nothing needs to cross the box more than once in a step, and the actions' work grows with the speed.
-        self._fastest = max(scheme.grid.mesh.lengths) / frozen.length / (np.abs(self._selectivity) + 1e-100)
+        self._fastest = max(scheme.grid.mesh.lengths) / self._length / (np.abs(self._selectivity) + 1e-100)
 
     def cost_ahead(self, control: Array, later: Array) -> Array:
         """An edge's effort is paid upstream, as far as its flux is upwinded.
@@ -68,7 +78,7 @@ class _Step:
         velocity = free.velocity + self._selectivity * control
         right = np.array([right_share(v, stepper.conductance(free, axis)) for axis, v in enumerate(velocity)])
         rate = free.rate + self._steering.effort(control, right)
-        stepper.load(replace(free, velocity=velocity, rate=rate), self._frozen.length)
+        stepper.load(replace(free, velocity=velocity, rate=rate), self._length)
         return stepper.advance(later, _TOLERANCE)
 
     def _allowed(self, control: Array) -> Array:
@@ -76,10 +86,10 @@ class _Step:
 
     def optimise(self, later: Array, guess: Array | None) -> tuple[Array, Array]:
         """The best control and its ψ at the step's start, by policy iteration."""
-        at_end = self._steering.best_control(self._frozen, later)
+        at_end = self._steering.best_control(self._selectivity, later)
         earlier = self.cost_ahead(self._allowed(at_end if guess is None else (at_end + guess) / 2), later)
         for _ in range(_MOST_PASSES):
-            at_start = self._steering.best_control(self._frozen, earlier)
+            at_start = self._steering.best_control(self._selectivity, earlier)
             # The mean of the two, but a steep ψ at the end flattens at once and must not set the pace.
             control = self._allowed(at_start + ((at_end - at_start) / 2).clip(-np.abs(at_start), np.abs(at_start)))
             before, earlier = earlier, self.cost_ahead(control, later)

@@ -5,26 +5,45 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfpetsc.arrays import Array
+from mfpetsc.geometry.timeline import NEAR, is_among
 from mfpetsc.schemes.base import Trajectory
 
 
 class Schedule:
-    """Step k of `steps` is cut into `counts[k]` equal substeps. All other arrays go by substep or by its nodes."""
+    """The nodes of the `pieces` include those of the `steps`. Piece p is cut into `counts[p]` equal substeps.
 
-    def __init__(self, steps: Array, counts: Array) -> None:
-        self.steps, self.counts = steps, counts
-        self.first = np.append(0, np.cumsum(counts))
-        """The node at which each step starts, and the last node."""
-        self.owner = np.repeat(np.arange(len(counts)), counts)
-        self.lengths = (np.diff(steps) / counts)[self.owner]
-        within = np.arange(len(self.owner)) - self.first[self.owner]
-        self.times = np.append(steps[self.owner] + within * self.lengths, steps[-1])
+    All other arrays go by substep or by its nodes. `jumps` are the times at which some term jumps.
+    """
+
+    def __init__(self, steps: Array, pieces: Array, counts: Array, jumps: Array) -> None:
+        self.steps, self.pieces, self.counts, self.jumps = steps, pieces, counts, jumps
+        self.starts = np.append(0, np.cumsum(counts))
+        """The node at which each piece starts, and the last node."""
+        self.first = self.starts[np.searchsorted(pieces, steps)]
+        """The same for the steps."""
+        self.owner = np.repeat(np.arange(len(steps) - 1), np.diff(self.first))
+        piece = np.repeat(np.arange(len(counts)), counts)
+        self.lengths = (np.diff(pieces) / counts)[piece]
+        within = np.arange(len(piece)) - self.starts[piece]
+        self.times = np.append(pieces[piece] + within * self.lengths, steps[-1])
         self.weights = (np.append(self.lengths, 0) + np.append(0, self.lengths)) / 2
         self.reach = np.append(0, np.minimum(self.lengths[1:] / self.lengths[:-1], 4) / 2)
         """ρ* = ρⱼ + reach (ρⱼ − ρⱼ₋₁). A substep far longer than the last one would extrapolate wildly."""
+        aside = 2 * NEAR * steps[-1] * is_among(self.times, jumps, steps[-1])
+        self.before, self.after = self.times - aside, self.times + aside
+        """A node's time for the substep that ends there, and for the one that starts there. They differ at a jump."""
 
     def __len__(self) -> int:
         return len(self.owner)
+
+    def with_counts(self, counts: Array) -> "Schedule":
+        return Schedule(self.steps, self.pieces, counts, self.jumps)
+
+    def sides(self, j: int) -> list[tuple[float, float]]:
+        """The times and the weights that node j has in the trapezoid rule."""
+        if self.before[j] == self.after[j]:
+            return [(self.times[j], self.weights[j])]
+        return [(self.before[j], self.lengths[j - 1] / 2), (self.after[j], self.lengths[j] / 2)]
 
 
 @dataclass(eq=False, kw_only=True)
@@ -40,5 +59,8 @@ class Path(Trajectory):
 
     def during(self, k: int) -> Array:
         """The mean density of step k."""
-        nodes = self.nodes[self.schedule.first[k] : self.schedule.first[k + 1] + 1]
-        return (nodes.sum(axis=0) - (nodes[0] + nodes[-1]) / 2) / (len(nodes) - 1)
+        start, end = self.schedule.first[k : k + 2]
+        if end == start + 1:
+            return (self.nodes[start] + self.nodes[end]) / 2
+        shares = self.schedule.lengths[start:end] / self.schedule.lengths[start:end].sum()
+        return np.tensordot(np.convolve(shares, [0.5, 0.5]), self.nodes[start : end + 1], 1)

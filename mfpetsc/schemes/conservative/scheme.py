@@ -7,22 +7,23 @@ exponential action solves.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from mfpetsc.arrays import Array
+from mfpetsc.arrays import Array, Values
 from mfpetsc.errors import BreakdownError
 from mfpetsc.geometry.survey import Geometry
 from mfpetsc.model.model import PARTS, Model
 from mfpetsc.model.part import Frozen, Part
 from mfpetsc.parallel.petsc import stage
-from mfpetsc.schemes.base import Component, Scheme, StepWatcher
+from mfpetsc.schemes.base import Component, Scheme, StepWatcher, Trajectory
 from mfpetsc.schemes.conservative.schedule import Path, Schedule
 from mfpetsc.schemes.conservative.stepper import Stepper
 from mfpetsc.space.level import Setting
 
 LARGEST_LAG = 0.02
-_MOST_SUBSTEPS = 128
+_MOST_SUBSTEPS, _MOST_PIECES = 128, 4096
 
 
 class Conservative(Scheme):
@@ -34,11 +35,15 @@ class Conservative(Scheme):
         on_step: StepWatcher,
         parts: Sequence[type[Part]] = PARTS,
     ) -> None:
-        super().__init__(setting, geometry, times, on_step, averaged=True)
+        super().__init__(setting, geometry, times, on_step)
         self.control_shape = (len(self.steps), *self.cells.area.shape)
-        self.schedule = Schedule(times, np.ones(len(self.steps), int))
+        most = min(int(setting.slices), _MOST_SUBSTEPS * max(self.problem.steps, len(self.steps)))
+        with self.building():
+            self.pieces = setting.timeline.pieces(times, min(most, _MOST_PIECES + 2 * len(self.steps)))
+        nodes = self.pieces.nodes
+        self.schedule = Schedule(times, nodes, np.ones(len(nodes) - 1, int), setting.timeline.jumps)
         """The fewest substeps that any control needs."""
-        self.most_substeps = max(len(self.steps), min(int(setting.slices), _MOST_SUBSTEPS * len(self.steps)))
+        self.most_substeps = max(len(self.schedule), min(most, _MOST_SUBSTEPS * len(self.steps)))
         with self.setting_up():
             self.model = self.own(Model(self.level, parts))
             self.stepper = Stepper(self.propagator, self.level)
@@ -53,9 +58,14 @@ class Conservative(Scheme):
         values = None if control is self.no_control else control[schedule.owner[j]]
         return Frozen(schedule.times[j], schedule.lengths[j], frozen, values)
 
+    def within(self, k: int, density: Array, control: Array | None) -> list[Frozen]:
+        """The pieces of step k, all with the same density and control."""
+        span = range(*self.schedule.first[k : k + 2])
+        return [Frozen(self.schedule.times[j], self.schedule.lengths[j], density, control) for j in span]
+
     def _node_cost(self, schedule: Schedule, j: int, density: Array) -> float:
         """This rank's part of the cost that is paid at node j."""
-        cost = schedule.weights[j] * self.model.cost(schedule.times[j], density)
+        cost: Values = sum(weight * self.model.cost(time, density) for time, weight in schedule.sides(j))
         if j == len(schedule):
             cost = cost + self.model.final_cost(density)
         return float((cost * self.cells.volume).sum())
@@ -100,7 +110,7 @@ class Conservative(Scheme):
         return Path(control, density, float(cost), np.array(lost), traces=traces, schedule=schedule, nodes=nodes)
 
     def lags(self, path: Path) -> Array:
-        """Per step, the most mass that one substep misplaces because ρ* is not its true density, as a share of all."""
+        """Per piece, the most mass that one substep misplaces because ρ* is not its true density, as a share of all."""
         schedule, grid, lags = path.schedule, self.grid, np.zeros(len(path.schedule))
         for j in range(len(schedule) if self.model.reads_density else 0):
             frozen, middle = self.freeze(schedule, j, path.nodes, path.control), (path.nodes[j] + path.nodes[j + 1]) / 2
@@ -108,7 +118,7 @@ class Conservative(Scheme):
             fluxes = missed * self.cells.area * grid.on_edges(middle)
             lags[j] = frozen.length * np.abs(grid.outflow(fluxes)).sum()
         self.team.check()
-        return np.maximum.reduceat(self.team.sum(lags), schedule.first[:-1]) / self.level.mass
+        return np.maximum.reduceat(self.team.sum(lags), schedule.starts[:-1]) / self.level.mass
 
     def finer_schedule(self, path: Path) -> Schedule | None:
         """More substeps where the frozen density lags, or None if it does not or if no more can be had."""
@@ -120,26 +130,40 @@ class Conservative(Scheme):
         wanted = np.maximum(wanted, counts)
         if wanted.sum() > self.most_substeps or (wanted == counts)[lags > LARGEST_LAG].all():
             return None
-        return Schedule(self.times, wanted)
+        return path.schedule.with_counts(wanted)
 
     def _drained(self, masses: Array) -> Array:
         return np.array([masses.flat[cells].sum() if len(cells) else 0.0 for cells in self.cells.drains])
 
     def sample_control(self, component: Component) -> Array:
-        control = np.empty(self.control_shape)
+        control, schedule = np.zeros(self.control_shape), self.schedule
         positions = [self.grid.edge_positions(axis) for axis in self.grid.axes]
-        for k, time in enumerate(self.times[:-1] + self.steps / 2):
+        for k, start, length in zip(schedule.owner, schedule.times, schedule.lengths, strict=False):
+            share = length / self.steps[k]
             for axis in self.grid.axes:
-                control[k, axis] = component(axis, time, positions[axis]) * self.cells.open[axis]
+                control[k, axis] += share * component(axis, start + length / 2, positions[axis]) * self.cells.open[axis]
         return control
 
-    def control_at_points(self, control: Array, index: int) -> Array:
-        """The mean over a point's open edges, linear between the middles of the steps."""
-        later = min(max(index, 1), len(self.steps) - 1)
-        earlier = max(later - 1, 0)
-        middles = self.times[[earlier, later]] + self.steps[[earlier, later]] / 2
-        share = (self.times[index] - middles[0]) / (middles[1] - middles[0]) if later else 0.0
-        at_points = self.grid.edges_to_points(
-            control[earlier] + share * (control[later] - control[earlier]), self.cells.open
-        )
+    def control_at_points(self, trajectory: Trajectory, index: int) -> Array:
+        """Linear between the middles of the steps. At the horizon, an optimal control is −s∇ψ/γ."""
+        control, last = trajectory.control, len(self.steps)
+        middles = self.times[:-1] + self.steps / 2
+        if index == last and trajectory.adjoint is not None:
+            frozen = Frozen(self.times[-1], 0.0, trajectory.density[-1], None)
+            on_edges = self.model.steering.best_control(self.model.steering.selectivity(frozen), trajectory.adjoint[-1])
+        elif index == last or last == 1:
+            on_edges = control[-1]
+        else:
+            later = max(index, 1)
+            share = (self.times[index] - middles[later - 1]) / (middles[later] - middles[later - 1])
+            on_edges = control[later - 1] + share * (control[later] - control[later - 1])
+            if index == 0:  # Extrapolation must not change the sign, nor more than double the size.
+                on_edges = control[0] + (on_edges - control[0]).clip(-np.abs(control[0]), np.abs(control[0]))
+        at_points = self.grid.edges_to_points(self.within_bounds(on_edges), self.cells.open)
+        if trajectory.adjoint is not None and not self.problem.sigma.is_zero:
+            at_points *= self._off_walls
         return self.within_bounds(at_points)
+
+    @cached_property
+    def _off_walls(self) -> Array:
+        return self.cells.off_walls()

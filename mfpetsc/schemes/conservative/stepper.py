@@ -38,6 +38,9 @@ class Stepper:
         np.negative(motion.loss, out=generator.diagonal)
         for axis, velocity in enumerate(motion.velocity):
             forward, backward = flux_weights(velocity, self.conductance(motion, axis))
+            if np.ndim(spill := motion.spill[axis]):
+                forward += np.maximum(spill, 0)
+                backward -= np.minimum(spill, 0)
             np.multiply(forward, self._left_rate[axis], out=generator.ahead[axis])
             backward *= self._right_rate[axis]
             generator.behind[axis] = grid.behind(backward, axis)

@@ -3,21 +3,19 @@
 import numpy as np
 
 from mfpetsc.arrays import Array
-from mfpetsc.problem.mesh import Mesh
+from mfpetsc.studies.agents.floor import Floor
 
-
-def nearest_indices(mesh: Mesh, positions: Array) -> list[Array]:
-    """Per axis, the index of the point in whose cell each agent stands. `positions` is (axis, agent)."""
-    return [
-        ((line - lower) / spacing + 0.5).astype(np.intp) % count
-        for line, (lower, _), spacing, count in zip(positions, mesh.bounds, mesh.spacing, mesh.points, strict=True)
-    ]
+_FAR = 30
+"""A bit that stands for no neighbour."""
 
 
 class Cloud:
-    """A corner inside an obstacle is replaced by the agent's `home`, so nothing is felt through a wall."""
+    """A corner that a wall parts from the agent's `home` is replaced by that, so nothing is felt through a wall."""
 
-    def __init__(self, mesh: Mesh, positions: Array, free: Array | None, home: Array | None = None) -> None:
+    def __init__(self, floor: Floor, positions: Array, home: Array | None = None) -> None:
+        mesh = floor.cells.mesh
+        self.home = home = floor.home_of(positions) if home is None else home
+        bits = np.zeros((1, 1), np.intp)
         self.size = mesh.size
         indices, weights, stride = np.zeros((1, 1), np.intp), np.ones((1, 1)), 1
         for axis, line in enumerate(positions):
@@ -27,12 +25,13 @@ class Cloud:
             place -= before
             indices = np.concatenate([indices + stride * before, indices + stride * after])
             weights = np.concatenate([weights * (1 - place), weights * place])
+            if home is not None:
+                offset = (before - home // stride + 1) % mesh.points[axis]
+                steps = (offset, (offset + 1) % mesh.points[axis])
+                bits = np.concatenate([bits + np.where(step < 3, step * 3**axis, _FAR) for step in steps])
             stride *= mesh.points[axis]
-        self.home = home
-        if free is not None:
-            if self.home is None:
-                self.home = np.ravel_multi_index(nearest_indices(mesh, positions)[::-1], mesh.shape)
-            indices = np.where(free.ravel()[indices], indices, self.home)
+        if home is not None:
+            indices = np.where(floor.joined[home] >> np.minimum(bits, _FAR) & 1, indices, home)
         self._indices, self._weights = indices, weights
 
     def read(self, field: Array | float) -> Array:

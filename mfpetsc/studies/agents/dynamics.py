@@ -5,25 +5,32 @@ one whole time slice of each field, and its own share of the agents.
 """
 
 import math
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from mfpetsc.arrays import Array, Values
+from mfpetsc.geometry.quadrature import averaging_scope
 from mfpetsc.geometry.survey import survey
+from mfpetsc.geometry.timeline import NEAR, Timeline
 from mfpetsc.model.running_cost import SplitCost
 from mfpetsc.parallel.environment import start_mpi
 from mfpetsc.parallel.petsc import Owner
 from mfpetsc.parallel.team import Team
 from mfpetsc.problem.definition.schema import Specification
-from mfpetsc.problem.expressions.terms import Term
 from mfpetsc.space.cells import Cells
 from mfpetsc.space.coefficients import Coefficient, initial_density
 from mfpetsc.space.grid import Grid
 from mfpetsc.space.kernels import build_interaction
 from mfpetsc.space.kernels.base import AT_POINTS
 from mfpetsc.space.kernels.kernel import Kernel
+from mfpetsc.space.sites import Sites
+from mfpetsc.studies.agents.floor import Floor
 from mfpetsc.studies.agents.population import Population
+from mfpetsc.studies.agents.seams import Seams
 from mfpetsc.studies.agents.walls import Walls
 
 
@@ -33,17 +40,22 @@ class Dynamics(Owner):
     def __init__(self, problem: Specification, count: int, seed: int, team: Team) -> None:
         super().__init__()
         self.problem, self.team, self.mesh = problem, team, problem.mesh
-        self.geometry, scope = survey(problem)
+        self.geometry = survey(problem)
+        self._scope = scope = averaging_scope(problem, self.geometry)
         with self.building():
             self.grid = grid = self.own(Grid(self.mesh, Team(start_mpi().COMM_SELF), (1,) * self.mesh.dimension))
             self.cells = cells = Cells(grid, self.geometry, ())
-            initial = initial_density(scope, grid, cells, averaged=True)
+            sites = Sites(scope, self.geometry, grid.box, cells.free, averaged=True)
+            initial = initial_density(sites, cells, grid.team)
             self._interaction = build_interaction(Kernel(problem.interaction, scope), grid, AT_POINTS)
             if self._interaction:
                 self.own(self._interaction)
 
-        def coefficient(term: Term) -> Coefficient:
-            return Coefficient(term, scope, grid.positions, cells.free, team)
+        coefficient = partial(Coefficient, sites=replace(sites, density=0.37 * initial.max(), found={}), team=team)
+        timeline = Timeline(scope, [problem.sigma, *problem.drift, problem.selectivity, problem.running])
+        self._pieces = timeline.pieces(problem.times, 64 * problem.steps).nodes
+        self._has_seams = scope.may_jump(problem.sigma) and bool(problem.sigma.names - {"t"})
+        self._seams: Seams | None = None
 
         self.mass = float(np.vdot(initial, cells.volume))
         self._floor = 1e-12 * self.mass / cells.volume.sum()
@@ -53,8 +65,9 @@ class Dynamics(Owner):
         self._running, self._terminal = (
             SplitCost(coefficient(t), probes, grid.shape) for t in (problem.running, problem.terminal)
         )
-        self._walls = Walls(self.geometry, problem.exits)
-        self.population = Population(count, seed, self.geometry, initial * cells.volume, team)
+        floor = Floor(problem, self.geometry)
+        self._walls = Walls(floor, problem.exits)
+        self.population = Population(count, seed, floor, initial * cells.volume, team)
         self._own_cost = self._shared_cost = self.bias = 0.0
         self._counts = self.population.counts()
         self._previous: tuple[Array, float] | None = None
@@ -95,6 +108,13 @@ class Dynamics(Owner):
         steered = self._selectivity(time, density) * control
         return [u + p + drift(time) for u, p, drift in zip(steered, pull, self._drift, strict=True)]
 
+    def _noise(self, time: float) -> Values | Seams:
+        if not self._has_seams:
+            return self._as_field(self._sigma(time))
+        if self._seams is None or self._sigma.uses_time:
+            self._seams = Seams(self._scope, time)
+        return self._seams
+
     def _substeps(self, start: float, length: float, control: Array, expected: Array) -> int:
         """Enough that the velocity changes little along a jump, and that doors and obstacles are resolved."""
         mesh, masses = self.mesh, np.abs(expected) * self.cells.volume
@@ -109,10 +129,12 @@ class Dynamics(Owner):
         sigma = self._sigma(start + length / 2) + 0 * weights
         noise = np.vdot(weights, sigma**2) * length
         needs.append(noise / (min(mesh.lengths) / 8) ** 2)
-        if self._sigma.term.names - {"t"}:
+        if isinstance(seams := self._noise(start + length / 2), Seams):
+            needs.append(length * seams.pace)
+        elif self._sigma.term.names - {"t"}:
             slopes = (np.gradient(sigma, mesh.spacing[a], axis=-1 - a) for a in self.grid.axes)
             needs.append(length * sum(np.vdot(weights, slope**2) for slope in slopes) / 0.01)
-        if self.geometry.fill is not None or (self.geometry.doors and mesh.dimension > 1):
+        if self.geometry.cuts or (self.geometry.doors and mesh.dimension > 1):
             speed = math.sqrt(sum(np.vdot(weights, v * v) for v in velocity))
             needs += [noise / min(mesh.spacing) ** 2, speed * length / min(mesh.spacing)]
         self.team.check()
@@ -143,23 +165,27 @@ class Dynamics(Owner):
     def _as_field(self, values: Values) -> Values:
         return np.ascontiguousarray(np.broadcast_to(values, self.mesh.shape)) if np.ndim(values) else values
 
-    def advance(self, start: float, length: float, control: Array, expected: Array) -> None:
+    def advance(self, start: float, end: float, control: Array, expected: Array) -> None:
         """Take one step of the control, which is shaped (axis, *mesh). `expected` is the mean-field density."""
         self._choose_smoothing(expected)
+        for begin, finish in pairwise(self._pieces[(self._pieces >= start) & (self._pieces <= end)]):
+            self._advance_piece(begin, finish - begin, control, expected)
+
+    def _advance_piece(self, start: float, length: float, control: Array, expected: Array) -> None:
         count = self._substeps(start, length, control, expected)
-        step = length / count
-        self._pay(self._running, start, step / 2, control)
+        step, inside = length / count, 2 * NEAR * self.problem.horizon  # A cost may jump at either end.
+        self._pay(self._running, start + inside, step / 2, control)
         for k in range(count):
             middle, masses = start + (k + 0.5) * step, self.masses
             frozen = masses
             if self._previous:  # Extrapolated to the middle of the step, as in the scheme.
                 frozen = masses + min(step / self._previous[1], 2) / 2 * (masses - self._previous[0])
             self._previous = masses, step
-            velocity, sigma = self._velocity(middle, frozen, control), self._as_field(self._sigma(middle))
+            velocity, sigma = self._velocity(middle, frozen, control), self._noise(middle)
             for batch in self.population.batches:
                 batch.move(velocity, sigma, step, self._walls)
             self._counts = self.population.counts()
-            self._pay(self._running, start + (k + 1) * step, step / (2 if k == count - 1 else 1), control)
+            self._pay(self._running, start + (k + 1) * step - inside, step / (2 if k == count - 1 else 1), control)
             self.team.check()
 
     def finish(self) -> None:

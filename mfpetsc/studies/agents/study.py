@@ -1,7 +1,9 @@
 """Run the agents through a stored result, and write agents.json."""
 
+import math
+from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
@@ -18,10 +20,12 @@ from mfpetsc.results.archive import Archive, open_result
 from mfpetsc.results.folder import Folder, write_json
 from mfpetsc.results.record import STEP_CONTROL
 from mfpetsc.results.studies import AgentsReport
+from mfpetsc.results.summary import Summary
 from mfpetsc.studies.agents.dynamics import Dynamics
 
 _DRAWN = 1500
 """The most agents in a figure."""
+_BINS = (40, 12, 6)
 
 
 def _problem_of(archive: Archive) -> Task:
@@ -44,7 +48,7 @@ def _control(archive: Archive, dynamics: Dynamics, step: int) -> Array:
 
 def _distance(difference: Array) -> float:
     """The L¹ norm over fixed bins. Over single cells it would measure the grid and not the agents."""
-    bins = (40, 12, 6)[difference.ndim - 1]
+    bins = _BINS[difference.ndim - 1]
     for axis, count in enumerate(difference.shape):
         difference = np.add.reduceat(difference, np.unique(np.arange(bins) * count // bins), axis)
     return float(np.abs(difference).sum())
@@ -61,11 +65,32 @@ def _sample(dynamics: Dynamics) -> Array:
     return np.concatenate(parts, axis=1)
 
 
+def _disagreements(report: AgentsReport, summary: Summary, dimension: int) -> Iterator[str]:
+    """Beyond the noise of the sample and the error bar, with a little room for the agents' own time steps."""
+    remedy = "Raise domain.points and time.steps, or --count if the agents interact strongly"
+    bar = 0.02 * abs(summary.cost) if summary.cost_error is None else summary.cost_error
+    allowed = 4 * report.cost_standard_error + 2 * bar + abs(report.cost_bias) + 0.005 * abs(summary.cost)
+    if abs(report.cost - summary.cost) > allowed + 1e-9 * summary.mass_initial:
+        yield (
+            f"the agents and the density disagree: their costs are {report.cost:.4g} and {summary.cost:.4g}, "
+            f"and their errors explain a difference of {allowed:.2g}. {remedy}"
+        )
+    share = min(max(report.exited_fraction_mean_field, 0), 1)
+    if (
+        abs(report.exited_fraction - share)
+        > 4 * math.sqrt((share * (1 - share) + 1 / report.count) / report.count) + 0.03
+    ):
+        yield f"the agents and the density disagree: {report.exited_fraction:.1%} and {share:.1%} leave. {remedy}"
+    if report.density_distance > 2 * math.sqrt(_BINS[dimension - 1] ** dimension / report.count) + 0.1:
+        yield f"the agents and the density disagree on where {report.density_distance / 2:.0%} of the mass is. {remedy}"
+
+
 def drive_agents(result: Path, count: int, seed: int, team: Team, observer: Observer, plots: bool) -> AgentsReport:
     """Collective."""
     with ExitStack() as stack:
         archive = stack.enter_context(open_result(result))
-        problem, times, summary = _problem_of(archive).specification, archive.times, archive.summary
+        times, summary = archive.times, archive.summary
+        problem = replace(_problem_of(archive).specification, mesh=archive.mesh, times=times)
         need = count / team.size * 8 * (3 + problem.mesh.dimension + 2 * 2**problem.mesh.dimension)
         if need > (available := available_per_rank(team)):
             raise InputError(
@@ -74,11 +99,12 @@ def drive_agents(result: Path, count: int, seed: int, team: Team, observer: Obse
         stack.enter_context(Folder(result, team))
         dynamics = stack.enter_context(Dynamics(problem, count, seed, team))
         distances, samples, density = [], [_sample(dynamics)], archive.slice("density", 0)
+        volumes = archive.maps.get("volume", dynamics.cells.volume)
         with team.watching(observer.stop_reason):
-            for k, length in enumerate(np.diff(times)):
+            for k in range(problem.steps):
                 before, density = density, archive.slice("density", k + 1)
-                dynamics.advance(times[k], length, _control(archive, dynamics, k), (before + density) / 2)
-                distances.append(_distance(dynamics.masses - density * dynamics.cells.volume))
+                dynamics.advance(times[k], times[k + 1], _control(archive, dynamics, k), (before + density) / 2)
+                distances.append(_distance(dynamics.masses - density * volumes))
                 samples.append(_sample(dynamics))
                 observer.step("agents", k + 1, len(times) - 1)
         dynamics.finish()
@@ -95,6 +121,9 @@ def drive_agents(result: Path, count: int, seed: int, team: Team, observer: Obse
             density_distance=float(np.average(distances, weights=np.diff(times)) / dynamics.mass),
             peak_memory_mb=team.max(peak_megabytes()),
         )
+        report = replace(report, warnings=list(_disagreements(report, summary, problem.mesh.dimension)))
+        for message in report.warnings:
+            observer.warn(message)
         paths = team.gather(np.array(samples))
 
         def write() -> None:

@@ -6,20 +6,23 @@ gives the push L that a wall exerts, and an exit takes the agent with probabilit
 
 import numpy as np
 
-from mfpetsc.arrays import Array, along
-from mfpetsc.geometry.survey import Geometry
+from mfpetsc.arrays import Array
 from mfpetsc.problem.definition.schema import Exit
-from mfpetsc.studies.agents.cloud import nearest_indices
+from mfpetsc.studies.agents.floor import Floor, distances, nearest_indices
 
 
 class Walls:
-    def __init__(self, geometry: Geometry, exits: tuple[Exit, ...]) -> None:
+    def __init__(self, floor: Floor, exits: tuple[Exit, ...]) -> None:
+        geometry = floor.pixels
         self.mesh = mesh = geometry.mesh
-        self._room = [[_room(geometry, axis, upper) for upper in (False, True)] for axis in range(mesh.dimension)]
+        self._room = [
+            [distances(mesh, floor.walls(axis), axis, upper, ends=True) for upper in (False, True)]
+            for axis in range(mesh.dimension)
+        ]
         self._beta: dict[tuple[int, bool], Array] = {}
         for door in geometry.doors:
             beta = exits[door.exit].beta
-            rate = np.where(geometry.taken(door), beta, 0.0) if np.isinf(beta) else beta * door.cover
+            rate = np.where(geometry.taken(door), beta, 0.0) if np.isinf(beta) else beta * door.share
             self._beta[door.axis, door.upper] = self._beta.get((door.axis, door.upper), 0.0) + rate
 
     def move(self, positions: Array, jumps: Array, variance: Array, step: float, random: np.random.Generator) -> Array:
@@ -45,16 +48,3 @@ class Walls:
             moved = np.clip(jump + np.where(is_upper, -push, push), margin - below, above - margin)
             line[:] = mesh.confined(line + moved, axis)
         return inside
-
-
-def _room(geometry: Geometry, axis: int, upper: bool) -> Array:
-    """The distance from each point to the next wall below or above it along an axis."""
-    mesh, count = geometry.mesh, geometry.mesh.points[axis]
-    solid = np.zeros((count,) + (1,) * axis, bool) if geometry.fill is None else ~geometry.fill
-    solid = np.flip(solid, -1 - axis) if upper else solid
-    if mesh.periodic[axis]:
-        solid = np.concatenate([solid, solid], axis=-1 - axis)
-    index = np.arange(solid.shape[-1 - axis]).reshape((-1,) + (1,) * axis)
-    walls = np.where(solid, index + 0.5, -np.inf if mesh.periodic[axis] else 0.0)
-    room = (index - np.maximum.accumulate(walls, axis=-1 - axis))[along(axis, slice(-count, None))]
-    return (np.flip(room, -1 - axis) if upper else room) * mesh.spacing[axis]

@@ -1,0 +1,82 @@
+"""Solve again on finer grids, until the error bar is within `solver.accuracy`. Collective."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
+
+from mfpetsc.driver.method import Method, Task
+from mfpetsc.driver.session import Outcome, Session
+from mfpetsc.errors import BreakdownError, InputError, Interrupted
+from mfpetsc.parallel.petsc import Owner
+from mfpetsc.problem import limits
+from mfpetsc.problem.definition.schema import Specification
+from mfpetsc.results.archive import Archive
+from mfpetsc.results.summary import Summary
+from mfpetsc.schemes.base import Scheme
+
+_Scheme = TypeVar("_Scheme", bound=Scheme)
+Attempt = Callable[[Session[_Scheme], _Scheme, Outcome], Outcome]
+"""Solves in a new session, given an earlier grid's scheme and outcome."""
+_PATIENCE = 3
+"""Rounds within which the relative error must fall by a third."""
+
+
+def is_met(problem: Specification, done: Summary) -> bool:
+    """Whether a stored result is as accurate as the problem asks, or else on its grid."""
+    if accuracy := problem.solver.accuracy:
+        return done.cost_error is not None and done.cost_error <= accuracy * abs(done.cost)
+    return done.points is None or (tuple(done.points), done.steps) == (problem.mesh.points, problem.steps)
+
+
+def on_grid_of(problem: Task, archive: Archive) -> Task:
+    """The problem on the grid that an earlier run had refined it to."""
+    if not problem.specification.solver.accuracy or archive.notes.progress.level:
+        return problem
+    return replace(problem, specification=replace(problem.specification, mesh=archive.mesh, times=archive.times))
+
+
+def refine(
+    method: Method[_Scheme],
+    session: Session[_Scheme],
+    outcome: Outcome,
+    attempt: Attempt[_Scheme],
+    owner: Owner,
+    admit: Callable[[Session[_Scheme]], None] = lambda _: None,
+) -> tuple[Session[_Scheme], Outcome]:
+    """The best outcome, with its session. New ones go to `owner`. `admit` may refuse one by an `InputError`."""
+    accuracy, reached = session.specification.solver.accuracy, list[float]()
+    while accuracy and outcome.status in ("converged", "simulated"):
+        cost, label = outcome.trajectory.cost, f"{session.geometry.mesh.label} and {session.specification.steps} steps"
+        if outcome.error is None:
+            return session, replace(
+                outcome, status="stalled", hint="solver.accuracy needs an error bar, and none was found"
+            )
+        if outcome.error.total <= accuracy * abs(cost):
+            break
+        reached.append(outcome.error.total / (abs(cost) + 1e-300))
+        said = f"reached an accuracy of {reached[-1]:.2g}, not solver.accuracy = {accuracy:g}, on {label}"
+        if len(reached) > _PATIENCE and min(reached[-_PATIENCE:]) > 2 / 3 * reached[-1 - _PATIENCE]:
+            why = "J cannot be told from zero" if reached[-1] > 0.5 else "finer grids have stopped gaining"
+            return session, replace(outcome, status="stalled", hint=f"{said}: {why}")
+        session.observer.note(f"J = {cost:.6g} ± {outcome.error.total:.1e} on {label}. Refining.")
+        try:
+            finer = owner.own(session.on(_within_limits(method.finer(session.finest, outcome, accuracy * abs(cost)))))
+            admit(finer)
+            better = attempt(finer, session.finest, outcome)
+        except Interrupted as stop:
+            return session, replace(outcome, status="interrupted", hint=f"{said}: {stop}")
+        except (InputError, BreakdownError) as error:
+            return session, replace(outcome, status="stalled", hint=f"{said}. The next grid failed: {error}")
+        if better.status != outcome.status:
+            session.progress.iterations, session.progress.sweeps = finer.progress.iterations, finer.progress.sweeps
+            return session, replace(outcome, status=better.status, hint=f"{said}. On the next grid: {better.hint}")
+        session.destroy()
+        session, outcome = finer, better
+    return session, outcome
+
+
+def _within_limits(problem: Specification) -> Specification:
+    mesh = problem.mesh
+    if mesh.size > limits.GRID_POINTS or max(mesh.points) > limits.AXIS_POINTS or problem.steps > limits.STEPS:
+        raise InputError(f"{mesh.label} and {problem.steps} steps are beyond the limits")
+    return problem

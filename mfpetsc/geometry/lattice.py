@@ -1,0 +1,125 @@
+"""Lattices of probes within the cells that an obstacle cuts, and the free pieces that they show."""
+
+import math
+from collections.abc import Callable, Sequence
+from itertools import product
+
+import numpy as np
+
+from mfpetsc.arrays import Array, along, spread
+from mfpetsc.problem.mesh import Mesh
+
+Solid = Callable[[Sequence[Array]], Array]
+"""Says which positions lie in an obstacle."""
+_BISECTIONS = 12
+
+
+class Lattice:
+    """Each cell that a wall may pass through is divided `divisions` times per axis, faces included.
+
+    `cells` are their flat indices, in order. `pieces` is shaped (cell, *nodes), and numbers the connected free
+    parts of all those cells from 1; solid nodes have 0. `centred` marks the mesh's points that are free.
+    """
+
+    def __init__(self, mesh: Mesh, solid: Solid, divisions: Sequence[int]) -> None:
+        from scipy import ndimage
+
+        self.mesh, self.solid, self.divisions = mesh, solid, divisions
+        self.axes = range(mesh.dimension)
+        self.centred = np.empty(mesh.shape, bool)
+        for box in mesh.slabs():
+            self.centred[box] = ~solid(mesh.positions(box))
+        suspects, shape = np.flatnonzero(self._near_walls()), [count + 1 for count in divisions[::-1]]
+        cells, nodes = [suspects[:0]], [np.zeros((0, *shape), bool)]
+        fractions = [spread(np.arange(count + 1) / count, axis) for axis, count in enumerate(divisions)]
+        for chunk in np.array_split(suspects, 1 + len(suspects) * math.prod(shape) // 1_000_000):
+            places = self.positions(chunk.reshape(-1, *[1] * len(shape)), fractions)
+            free = np.broadcast_to(~solid(places), (len(chunk), *shape))
+            count = free.sum(axis=tuple(range(1, free.ndim)))
+            mixed = count != np.where(self.centred.flat[chunk], math.prod(shape), 0)
+            cells.append(chunk[mixed])
+            nodes.append(free[mixed])
+        self.cells = np.concatenate(cells)
+        joins = ndimage.generate_binary_structure(mesh.dimension + 1, 1)
+        joins[[0, 2]] = False
+        self.pieces, self.count = ndimage.label(np.concatenate(nodes), joins)
+
+    def _near_walls(self) -> Array:
+        """The cells on and beside the grid lines that meet a wall."""
+        mesh, met = self.mesh, np.zeros(self.mesh.shape, bool)
+        for axis, count in enumerate(self.divisions):
+            for box, probe in product(mesh.slabs(), range(-count // 2, count // 2 + 1)):
+                met[box] |= self.solid(mesh.shifted(mesh.positions(box), axis, probe / count)) == self.centred[box]
+        for axis in self.axes:
+            met = met | np.roll(met, 1, -1 - axis) | np.roll(met, -1, -1 - axis)
+        return met
+
+    def positions(self, cells: Array, fractions: Sequence[Array]) -> list[Array]:
+        """The places that lie these fractions of the way through cells. Neighbours agree on their common face."""
+        places = []
+        for axis, index in enumerate(np.unravel_index(cells, self.mesh.shape)[::-1]):
+            faces, share = self.mesh.faces(axis), fractions[axis]
+            places.append(self.mesh.confined(faces[index] * (1 - share) + faces[index + 1] * share, axis))
+        return places
+
+    def rows(self, cells: Array) -> Array:
+        """The place of each cell in `self.cells`, or −1."""
+        found = np.searchsorted(self.cells, cells)
+        return np.where(np.append(self.cells, -1)[found] == cells, found, -1)
+
+    def shares(self, face: tuple[int, int] | None = None) -> Array:
+        """The free share of its cell that each node stands for; or of the `face` (axis, 0 or −1), on that alone.
+
+        This is the trapezoid rule, corrected by the true place of the wall between a free node and a solid one.
+        """
+        free = self.pieces > 0 if face is None else self.pieces[along(face[0], [face[1]])] > 0
+        axes = [axis for axis in self.axes if face is None or axis != face[0]]
+        lines = {a: np.r_[0.5, np.ones(self.divisions[a] - 1), 0.5] / self.divisions[a] for a in axes}
+        shares = free * np.float32(1)
+        for axis in axes:
+            shares *= spread(lines[axis], axis)
+        corrections, walled = np.zeros(free.shape, np.float32), np.zeros(free.shape, np.int8)
+        for axis in axes:
+            meets = np.zeros(free.shape, bool)
+            for step, own, other in ((1, slice(-1), slice(1, None)), (-1, slice(1, None), slice(-1))):
+                row, *nodes = np.nonzero(free[along(axis, own)] & ~free[along(axis, other)])
+                nodes[-1 - axis] = nodes[-1 - axis] + (step < 0)
+                fractions = [nodes[-1 - a] / self.divisions[a] for a in self.axes]
+                if face:
+                    fractions[face[0]] = fractions[face[0]] - face[1]
+                reach = self._reach(self.cells[row], fractions, axis, step / self.divisions[axis])
+                across = math.prod(lines[a][nodes[-1 - a]] for a in axes if a != axis)
+                corrections[(row, *nodes)] += (reach - 0.5) / self.divisions[axis] * across
+                meets[(row, *nodes)] = True
+            walled += meets
+        return shares + corrections / np.maximum(walled, 1)  # Each axis that meets a slanted wall corrects it wholly.
+
+    def _reach(self, cells: Array, fractions: list[Array], axis: int, step: float) -> Array:
+        """The share of a step along an axis that is free."""
+        reach, fractions, start = np.full(len(cells), 0.5), list(fractions), fractions[axis]
+        for halving in range(2, 2 + _BISECTIONS * bool(len(cells))):
+            fractions[axis] = start + reach * step
+            reach += np.where(self.solid(self.positions(cells, fractions)), -1, 1) / 2**halving
+        return reach
+
+    def locate(self, positions: Sequence[Array]) -> tuple[Array, Array]:
+        """The cell of each position, and its piece: that of the nearest free node around it, or 0."""
+        mesh, indices, places = self.mesh, [], []
+        for axis, line in enumerate(np.broadcast_arrays(*positions)):
+            faces = mesh.faces(axis)
+            line = faces[0] + (line - faces[0]) % mesh.lengths[axis] if mesh.periodic[axis] else line
+            index = (np.searchsorted(faces, line, "right") - 1).clip(0, len(faces) - 2)
+            indices.append(index)
+            places.append((line - faces[index]) / (faces[index + 1] - faces[index]) * self.divisions[axis])
+        cells = np.ravel_multi_index(indices[::-1], mesh.shape)
+        rows = self.rows(cells)
+        cut, pieces = rows >= 0, np.zeros(cells.shape, int)
+        places, found = [place[cut] for place in places], np.zeros(cut.sum(), int)
+        for far in sorted(product((False, True), repeat=mesh.dimension), key=sum):
+            nodes = [
+                np.rint(place + far[a] * np.sign(place - np.rint(place))).astype(int).clip(0, self.divisions[a])
+                for a, place in enumerate(places)
+            ]
+            found = np.where(found, found, self.pieces[(rows[cut], *nodes[::-1])])
+        pieces[cut] = found
+        return cells, pieces

@@ -1,0 +1,154 @@
+"""The error of J, from its values on other grids. All is collective.
+
+Space and time are each compared with the other held fixed, so that their errors cannot cancel. Coarser grids are
+blind to what the problem's own misses too. Where the data have such detail, a finer grid is tried.
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+from mfpetsc.arrays import Array
+from mfpetsc.driver.session import ErrorBar, Session
+from mfpetsc.errors import BreakdownError, InputError
+from mfpetsc.geometry.survey import Geometry, lay_out, stands_in
+from mfpetsc.methods.conservative.levels import Stage, coarser, halved, resampled
+from mfpetsc.problem.expressions.terms import Term
+from mfpetsc.schemes.conservative.scheme import Conservative
+
+Solver = Callable[[Conservative], float | None]
+"""Gives J on another grid, or None if that cannot be had."""
+_AFFORDABLE = 1_200_000
+"""Points times steps, for a grid that is finer than the problem's own."""
+_FIELDS = 15
+"""What a search keeps, against the densities that one sweep may."""
+
+
+def extrapolated(last: float, before: float | None, smooth: bool) -> float:
+    """The error after the `last` change of J under halving. `before` is the change under the halving before.
+
+    Halving divides the error by 4 at second order, and by 2 at first. The last change may be small by chance,
+    so the one before is trusted to shrink no faster than that.
+    """
+    best = 4.0 if smooth else 2.0
+    if before is None:
+        return 2 * abs(last) / best
+    ratio = before / last if last else best
+    return max(abs(last) / (min(max(ratio, 1.6 if ratio > 0 else 2.0), best) - 1), abs(before) / (4 * best))
+
+
+class Estimate:
+    """`cost` is J on the first of the `stages`, and `known` gives it by label on those that are solved already."""
+
+    def __init__(
+        self, session: Session[Conservative], stages: list[Stage], cost: float, known: dict[str, float], solver: Solver
+    ) -> None:
+        self._session, self._solver, self._own, self._cost = session, solver, stages[0], cost
+        self._known: dict[str, float | None] = {**known, stages[0].label: cost}
+        self._geometries = list(dict.fromkeys(stage.geometry for stage in stages))
+        self._finest, self._problem = session.finest, session.specification
+        self._is_smooth = not (self._finest.level.is_rough() or self._has_corners())
+
+    def _has_corners(self) -> bool:
+        """Obstacles, or doors that end within a side."""
+        geometry = self._own.geometry
+        return geometry.cuts is not None or any(door.share.min() < 0.99 for door in geometry.doors)
+
+    def _on(self, geometry: Geometry, times: Array, lean: float = 0.0) -> float | None:
+        label = Stage(geometry, times).label + (f", leaning {lean:+g}" if lean else "")
+        if label not in self._known:
+            self._known[label] = None
+            # Another grid's point may fall on a singularity that the user's avoids.
+            with suppress(BreakdownError, InputError), self._session.build(geometry, times, lean) as scheme:
+                self._known[label] = self._solver(scheme)
+        return self._known[label]
+
+    def _change(self, one: tuple[Geometry, Array], other: tuple[Geometry, Array]) -> float | None:
+        first = self._on(*one)
+        second = None if first is None else self._on(*other)
+        return None if first is None or second is None else first - second
+
+    def _can_afford(self, points: int, steps: int) -> bool:
+        own = self._own.geometry.mesh.size
+        most = max(_AFFORDABLE, own * len(self._finest.schedule))
+        return points * steps <= min(most, max(self._session.budget.slices // _FIELDS, self._problem.steps) * own)
+
+    def bar(self, search: float = 0.0) -> ErrorBar | None:
+        """`search` is the distance of `cost` from the minimum on its grid."""
+        if self._problem.solver.levels == 1:
+            return None
+        space, time = self._space(), self._time()
+        if space is None or time is None:
+            return None
+        return ErrorBar(space, time, search, self._is_smooth)
+
+    def _space(self) -> float | None:
+        (own, *others), times, error = self._geometries, self._own.times, None
+        if others and (last := self._change((own, times), (others[0], times))) is not None:
+            half = halved(times) if len(times) > 2 else times
+            before = self._change((others[0], half), (others[1], half)) if others[1:] else None
+            error = extrapolated(last, before, self._is_smooth)
+        narrow = self._finest.level.narrow_terms()
+        if error is not None and not narrow:
+            return error
+        lost = self._beyond_the_mesh(narrow)
+        if narrow and (lost is None or lost > max(1e-4 * abs(self._cost), (error or 0) / 2)):
+            for term in narrow:
+                self._session.warn(
+                    f"{term.label} has detail that is narrower than a cell. It is averaged, and the error bar "
+                    f"{'cannot allow' if lost is None else 'allows'} for that. Raise domain.points"
+                )
+        return max((part for part in (error, lost) if part is not None), default=None)
+
+    def _beyond_the_mesh(self, narrow: list[Term]) -> float | None:
+        """By a mesh that resolves the `narrow` terms. Failing that, by leaning their averages either way."""
+        own, times, finer, is_resolved = self._own.geometry, self._own.times, None, False
+        for factor in (2, 4, 8, 16, 32, 64):
+            mesh = own.mesh.with_intervals([factor * n for n in own.mesh.intervals])
+            if is_resolved or not self._can_afford(mesh.size, len(self._finest.schedule)):
+                break
+            if stands_in(geometry := lay_out(self._problem, mesh), own):
+                with suppress(InputError), self._session.build(geometry, times) as scheme:
+                    finer, is_resolved = geometry, not scheme.level.narrow_terms()
+        change = self._change((own, times), (finer, times)) if finer else None
+        sizes = [] if change is None else [(1.5 if narrow else 2) * abs(change)]
+        if narrow and (change is None or not is_resolved):
+            leaning = (self._on(own, times, lean) for lean in (-1.0, 1.0))
+            sizes += [abs(cost - self._cost) for cost in leaning if cost is not None]
+        return max(sizes, default=None)
+
+    def _time(self) -> float | None:
+        times, pieces, error = self._own.times, self._finest.pieces, None
+        usable = [g for g in self._geometries[1:] if self._known.get(Stage(g, times).label, 0) is not None]
+        first, second = (usable[:2] or [self._own.geometry])[0], (usable[:2] or [self._own.geometry])[-1]
+        smooth = self._is_smooth and not len(self._session.setting.timeline.jumps)
+        if len(times) > 2 and (last := self._change((first, times), (first, half := halved(times)))) is not None:
+            before = self._change((second, half), (second, halved(half))) if len(half) > 2 else None
+            error = extrapolated(last, before, smooth)
+        if error is not None and len(times) > 4 and not pieces.fast:
+            return error
+        finer, lost = resampled(pieces.nodes, 2 * len(pieces.nodes) - 2), None
+        for geometry in usable or [first]:
+            if lost is None and self._can_afford(geometry.mesh.size, len(finer) - 1):
+                lost = self._change((geometry, times), (geometry, finer))
+        if pieces.lost or lost is None or abs(lost) > max(1e-3 * abs(self._cost), (error or 0) / 2):
+            for term in pieces.fast:
+                means = (
+                    "Even substeps miss that" if term in pieces.lost else "Substeps follow it, but the control cannot"
+                )
+                self._session.warn(f"{term.label} varies within a time step. {means}. Raise time.steps")
+        return error if lost is None else max(error or 0, (4 if pieces.lost else 1.5) * abs(lost))
+
+    def by_axis(self, bar: ErrorBar) -> ErrorBar:
+        """With the error of space shared out among the axes, by halving each alone."""
+        own, times, setting = self._own.geometry, self._own.times, self._session.setting
+        changes = []
+        for axis in range(own.mesh.dimension if own.mesh.dimension > 1 else 0):
+            geometry = coarser(own, own.mesh, range(axis, axis + 1), setting.scope, setting.layout)
+            change = self._change((own, times), (geometry, times)) if geometry else None
+            changes.append(bar.space if change is None else abs(change))
+        total = math.fsum(changes)
+        if not total or self._finest.level.narrow_terms():
+            return bar
+        return replace(bar, axes=tuple(change / total for change in changes))
