@@ -35,7 +35,7 @@ def solve(problem: Problem, *, comm: Comm | None = None) -> Solution:
     comm = mpi.COMM_WORLD if comm is None else comm
     # Starting PETSc is collective over its world, and ranks outside `comm` may never come here.
     petsc.start(mpi.COMM_WORLD if comm.size == mpi.COMM_WORLD.size else mpi.COMM_SELF)
-    from mfpetsc.driver.accuracy import refine
+    from mfpetsc.driver.accuracy import refine, working_session
     from mfpetsc.driver.report import make_record
     from mfpetsc.driver.session import Session
 
@@ -49,7 +49,9 @@ def solve(problem: Problem, *, comm: Comm | None = None) -> Solution:
     ):
         if team:
             with petsc.Owner() as sessions:
-                session = sessions.own(Session(task, method.scheme(), team, Observer()))
+                session = working_session(
+                    method, sessions.own(Session(task, method.scheme(), team, Observer())), sessions
+                )
                 session, outcome = refine(method, session, method.optimise(session, None), method.improve, sessions)
                 record = make_record(method, session, outcome, comm.size)
                 blocks = _blocks(record)

@@ -35,6 +35,17 @@ def on_grid_of(problem: Task, archive: Archive) -> Task:
     return replace(problem, specification=replace(problem.specification, mesh=archive.mesh, times=archive.times))
 
 
+def working_session(method: Method[_Scheme], session: Session[_Scheme], owner: Owner) -> Session[_Scheme]:
+    """The session itself, or one on a finer mesh whose results are shown on this one's."""
+    problem = session.specification
+    if problem.solver.accuracy or problem.solver.levels == 1 or (mesh := method.inner_mesh(session)) is None:
+        return session
+    session.observer.note(f"model.drift is fast against a step, so the solver works on {mesh.label} inside.")
+    inner = owner.own(session.on(replace(problem, mesh=mesh), session.progress))
+    inner.shown_on = session.finest
+    return inner
+
+
 def refine(
     method: Method[_Scheme],
     session: Session[_Scheme],
@@ -60,7 +71,9 @@ def refine(
             return session, replace(outcome, status="stalled", hint=f"{said}: {why}")
         session.observer.note(f"J = {cost:.6g} ± {outcome.error.total:.1e} on {label}. Refining.")
         try:
-            finer = owner.own(session.on(_within_limits(method.finer(session.finest, outcome, accuracy * abs(cost)))))
+            problem, done = method.finer(session.finest, outcome, accuracy * abs(cost)), session.notes().progress
+            progress = replace(done, level=0, history=[], earlier=[*done.earlier, done.history])
+            finer = owner.own(session.on(_within_limits(problem), progress))
             admit(finer)
             better = attempt(finer, session.finest, outcome)
         except Interrupted as stop:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from mfpetsc.arrays import Array
-from mfpetsc.driver.accuracy import is_met, on_grid_of, refine
+from mfpetsc.driver.accuracy import is_met, on_grid_of, refine, working_session
 from mfpetsc.driver.budget import result_bytes
 from mfpetsc.driver.controls import load_control
 from mfpetsc.driver.method import Method, Task
@@ -101,6 +101,7 @@ def run(problem: Task, team: Team, observer: Observer, output: Output, resume: b
         problem, sessions = on_grid_of(problem, checkpoint) if checkpoint else problem, stack.enter_context(Owner())
         session = sessions.own(Session(problem, method.scheme(), team, observer, save=save, progress=progress))
         _check_disk(session, folder, optimising=True)
+        session = working_session(method, session, sessions)
         if checkpoint:
             observer.note(f"Resuming after iteration {session.progress.iterations}.")
         outcome = method.optimise(session, checkpoint)
@@ -138,6 +139,7 @@ def simulate(problem: Task, team: Team, observer: Observer, output: Output, cont
         )
         session = sessions.own(Session(problem, method.scheme(), team, observer, optimising=False))
         admit(session)
+        session = working_session(method, session, sessions)
 
         def attempt(present: Session[Scheme], *_: object) -> Outcome:
             with team.watching(observer.stop_reason):

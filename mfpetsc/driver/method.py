@@ -10,6 +10,7 @@ from mfpetsc.arrays import Array
 from mfpetsc.problem.definition.rules import Rules
 from mfpetsc.problem.definition.schema import SolverSettings, Specification
 from mfpetsc.problem.definition.source import Definition
+from mfpetsc.problem.mesh import Mesh
 
 if TYPE_CHECKING:  # These load PETSc or HDF5.
     from mfpetsc.driver.session import Outcome, SchemeMaker, Session
@@ -42,6 +43,10 @@ class Method(Rules, Generic[_Scheme]):
         from mfpetsc.driver.session import Outcome
 
         return Outcome(session.finest.forward(control(session.finest)), "simulated")
+
+    def inner_mesh(self, session: Session[_Scheme]) -> Mesh | None:
+        """A finer mesh that the problem needs. Its points include the problem's own, which the result keeps."""
+        return None
 
     def finer(self, scheme: _Scheme, outcome: Outcome, wanted: float) -> Specification:
         """The problem on a grid that should bring the error down to `wanted`. Needed for `solver.accuracy` alone."""

@@ -15,7 +15,8 @@ from mfpetsc.parallel.memory import peak_megabytes
 from mfpetsc.parallel.petsc import versions
 from mfpetsc.results.record import STEP_CONTROL, Record, Series
 from mfpetsc.results.summary import Summary
-from mfpetsc.schemes.base import Scheme
+from mfpetsc.schemes.base import Scheme, Trajectory
+from mfpetsc.space.transfer import Transfer, gather_masses, transfer_points
 
 _Scheme = TypeVar("_Scheme", bound=Scheme)
 
@@ -32,13 +33,31 @@ def _maps(geometry: Geometry) -> dict[str, Array]:
     return maps
 
 
+def _shown(trajectory: Trajectory, own: Scheme, other: Scheme) -> Trajectory:
+    """A trajectory on the coarser mesh of another scheme, with the same steps and the same share of mass left."""
+    if other is own:
+        return trajectory
+    control, adjoint = other.no_control, trajectory.adjoint
+    if trajectory.control is not own.no_control:
+        with Transfer(own.grid, own.cells.open, own.times, other.grid, other.cells.open, other.times) as transfer:
+            control = transfer(trajectory.control)
+    if adjoint is not None:
+        adjoint = np.array([transfer_points(values, own.grid, own.cells.free, other.grid) for values in adjoint])
+    scale = other.level.mass / own.level.mass
+    masses = gather_masses(trajectory.density * own.cells.volume, own.grid, other.grid, other.cells.holding)
+    density = scale * masses * other.cells.per_volume
+    density[0] = other.level.initial * other.cells.holding
+    return Trajectory(control, density, trajectory.cost, scale * trajectory.exited, adjoint)
+
+
 def make_record(method: Method[_Scheme], session: Session[_Scheme], outcome: Outcome, ranks: int) -> Record:
     """Collective. The record's slices need the session's scheme, so write it before that is destroyed."""
-    scheme, team, best = session.finest, session.team, outcome.trajectory
-    for doubt in method.doubts(scheme, outcome):
+    own, scheme, team = session.finest, session.shown_on, session.team
+    for doubt in method.doubts(own, outcome):
         session.warn(doubt)
+    best = _shown(outcome.trajectory, own, scheme)
     count, idle = len(scheme.times), best.control is scheme.no_control
-    maps, shown, adjoint = _maps(session.geometry), scheme.cells.shown, best.adjoint
+    maps, shown, adjoint = _maps(scheme.level.geometry), scheme.cells.shown, best.adjoint
     free = scheme.cells.free if "solid" not in maps else maps["solid"][scheme.grid.box] == 0
     series = {
         "density": Series(count, lambda k: shown(best.density[k])),
@@ -53,7 +72,7 @@ def make_record(method: Method[_Scheme], session: Session[_Scheme], outcome: Out
     uncontrolled: float | None = best.cost
     if not idle:
         try:
-            left = outcome.idle or scheme.forward(scheme.no_control)
+            left = _shown(outcome.idle or own.forward(own.no_control), own, scheme)
             uncontrolled, series["density_uncontrolled"] = left.cost, Series(count, lambda k: shown(left.density[k]))
         except BreakdownError as error:  # That must not cost the user the controlled result.
             uncontrolled = None

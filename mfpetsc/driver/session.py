@@ -92,6 +92,8 @@ class Session(Owner, Generic[_Scheme]):
             simulating=not optimising,
         )
         self.finest = self.own(self.build(self.geometry, self.specification.times))
+        self.shown_on: Scheme = self.finest
+        """The scheme on whose grid a result is stored."""
         level = self.finest.level
         if not self.setting.averaged and sampling_error(level.scope, level.grid, level.cells) > 0.03:
             self.warn("the grid does not resolve model.initial, so even its mass is off. Raise domain.points")
@@ -114,10 +116,8 @@ class Session(Owner, Generic[_Scheme]):
         self.warnings.append(message)
         self.observer.warn(message)
 
-    def on(self, specification: Specification) -> "Session[_Scheme]":
-        """The same problem on another grid. It goes on with this one's counts, and the caller destroys it."""
-        progress = self.notes().progress
-        progress = replace(progress, level=0, history=[], earlier=[*progress.earlier, progress.history])
+    def on(self, specification: Specification, progress: Progress) -> "Session[_Scheme]":
+        """The same problem on another grid. The caller destroys it."""
         problem, optimising = replace(self.problem, specification=specification), self.is_optimising
         return Session(
             problem,

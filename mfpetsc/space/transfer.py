@@ -52,6 +52,14 @@ def transfer_points(values: Array, source: Grid, known: Array, target: Grid) -> 
         return (interpolate(values * known) / np.maximum(interpolate(known), 1e-12)).reshape(target.shape)
 
 
+def gather_masses(masses: Array, source: Grid, target: Grid, holding: Array) -> Array:
+    """Share each cell's mass among the `holding` points of a coarser grid around it, at every time. Collective."""
+    with _interpolation(target, source, None) as interpolate:
+        reached = np.maximum(interpolate(holding), 1e-12)
+        shared = [interpolate.transposed(values.ravel() / reached) for values in masses]
+    return np.reshape(shared, (-1, *target.shape)) * holding
+
+
 def _interpolation(source: Grid, target: Grid, component: int | None) -> LinearMap:
     brackets = []
     for axis, position in enumerate(target.positions if component is None else target.edge_positions(component)):

@@ -17,8 +17,8 @@ from mfpetsc.methods.conservative.levels import Stage, coarser, halved, resample
 from mfpetsc.problem.expressions.terms import Term
 from mfpetsc.schemes.conservative.scheme import Conservative
 
-Solver = Callable[[Conservative], float | None]
-"""Gives J on another grid, or None if that cannot be had."""
+Solver = Callable[[Conservative, float], float | None]
+"""Gives J on another grid, or None if that cannot be had. It is told the J that this will be compared with."""
 _AFFORDABLE = 1_200_000
 """Points times steps, for a grid that is finer than the problem's own."""
 _FIELDS = 15
@@ -31,11 +31,19 @@ def extrapolated(last: float, before: float | None, smooth: bool) -> float:
     Halving divides the error by 4 at second order, and by 2 at first. The last change may be small by chance,
     so the one before is trusted to shrink no faster than that.
     """
-    best = 4.0 if smooth else 2.0
+    best = 4.0 if smooth else 2.8
     if before is None:
         return 2 * abs(last) / best
     ratio = before / last if last else best
-    return max(abs(last) / (min(max(ratio, 1.6 if ratio > 0 else 2.0), best) - 1), abs(before) / (4 * best))
+    shrinking = max(ratio if ratio > 0 else 2.0, 1.6) - 1
+    return max(abs(last) / min(shrinking * (1 if smooth else 1.5), best - 1), abs(before) / (4 * best))
+
+
+def most_points(session: Session[Conservative], steps: int) -> float:
+    """The size of the largest mesh that is worth trying with this many steps, and that fits into memory."""
+    own = session.geometry.mesh.size
+    worthwhile = max(_AFFORDABLE, own * len(session.finest.schedule))
+    return min(worthwhile, own * max(session.budget.slices // _FIELDS, session.specification.steps)) / steps
 
 
 class Estimate:
@@ -55,33 +63,28 @@ class Estimate:
         geometry = self._own.geometry
         return geometry.cuts is not None or any(door.share.min() < 0.99 for door in geometry.doors)
 
-    def _on(self, geometry: Geometry, times: Array, lean: float = 0.0) -> float | None:
+    def _on(self, geometry: Geometry, times: Array, rival: float, lean: float = 0.0) -> float | None:
         label = Stage(geometry, times).label + (f", leaning {lean:+g}" if lean else "")
         if label not in self._known:
             self._known[label] = None
             # Another grid's point may fall on a singularity that the user's avoids.
             with suppress(BreakdownError, InputError), self._session.build(geometry, times, lean) as scheme:
-                self._known[label] = self._solver(scheme)
+                self._known[label] = self._solver(scheme, rival)
         return self._known[label]
 
     def _change(self, one: tuple[Geometry, Array], other: tuple[Geometry, Array]) -> float | None:
-        first = self._on(*one)
-        second = None if first is None else self._on(*other)
+        first = self._on(*one, self._cost)
+        second = None if first is None else self._on(*other, first)
         return None if first is None or second is None else first - second
 
-    def _can_afford(self, points: int, steps: int) -> bool:
-        own = self._own.geometry.mesh.size
-        most = max(_AFFORDABLE, own * len(self._finest.schedule))
-        return points * steps <= min(most, max(self._session.budget.slices // _FIELDS, self._problem.steps) * own)
-
-    def bar(self, search: float = 0.0) -> ErrorBar | None:
-        """`search` is the distance of `cost` from the minimum on its grid."""
+    def bar(self, substeps: float, search: float) -> ErrorBar | None:
+        """`substeps` is their error, and `search` the distance of `cost` from the minimum on its grid."""
         if self._problem.solver.levels == 1:
             return None
         space, time = self._space(), self._time()
         if space is None or time is None:
             return None
-        return ErrorBar(space, time, search, self._is_smooth)
+        return ErrorBar(space, time + substeps, search, self._is_smooth)
 
     def _space(self) -> float | None:
         (own, *others), times, error = self._geometries, self._own.times, None
@@ -106,7 +109,7 @@ class Estimate:
         own, times, finer, is_resolved = self._own.geometry, self._own.times, None, False
         for factor in (2, 4, 8, 16, 32, 64):
             mesh = own.mesh.with_intervals([factor * n for n in own.mesh.intervals])
-            if is_resolved or not self._can_afford(mesh.size, len(self._finest.schedule)):
+            if is_resolved or mesh.size > most_points(self._session, len(self._finest.schedule)):
                 break
             if stands_in(geometry := lay_out(self._problem, mesh), own):
                 with suppress(InputError), self._session.build(geometry, times) as scheme:
@@ -114,7 +117,7 @@ class Estimate:
         change = self._change((own, times), (finer, times)) if finer else None
         sizes = [] if change is None else [(1.5 if narrow else 2) * abs(change)]
         if narrow and (change is None or not is_resolved):
-            leaning = (self._on(own, times, lean) for lean in (-1.0, 1.0))
+            leaning = (self._on(own, times, self._cost, lean) for lean in (-1.0, 1.0))
             sizes += [abs(cost - self._cost) for cost in leaning if cost is not None]
         return max(sizes, default=None)
 
@@ -130,7 +133,7 @@ class Estimate:
             return error
         finer, lost = resampled(pieces.nodes, 2 * len(pieces.nodes) - 2), None
         for geometry in usable or [first]:
-            if lost is None and self._can_afford(geometry.mesh.size, len(finer) - 1):
+            if lost is None and geometry.mesh.size <= most_points(self._session, len(finer) - 1):
                 lost = self._change((geometry, times), (geometry, finer))
         if pieces.lost or lost is None or abs(lost) > max(1e-3 * abs(self._cost), (error or 0) / 2):
             for term in pieces.fast:
@@ -138,7 +141,7 @@ class Estimate:
                     "Even substeps miss that" if term in pieces.lost else "Substeps follow it, but the control cannot"
                 )
                 self._session.warn(f"{term.label} varies within a time step. {means}. Raise time.steps")
-        return error if lost is None else max(error or 0, (4 if pieces.lost else 1.5) * abs(lost))
+        return error if lost is None else max(error or 0, (4 if pieces.lost else 4 / 3) * abs(lost))
 
     def by_axis(self, bar: ErrorBar) -> ErrorBar:
         """With the error of space shared out among the axes, by halving each alone."""

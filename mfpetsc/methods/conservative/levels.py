@@ -13,17 +13,14 @@ from mfpetsc.problem.mesh import Mesh
 _FEWEST_INTERVALS, _FEWEST_STEPS = 6, 2
 _COARSE_ENOUGH = (100, 40, 20)
 """By dimension: with no more intervals than this on its longest axis, a mesh needs none below it."""
-_COMPARED = 3
-"""This many meshes serve the error bar. Between them, space and time are halved in turn."""
 
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """A mesh with its steps. `depth` counts the halvings of the mesh."""
+    """A mesh with its steps."""
 
     geometry: Geometry
     times: Array
-    depth: int = 0
 
     @property
     def label(self) -> str:
@@ -55,10 +52,10 @@ def coarser(own: Geometry, mesh: Mesh, axes: range, scope: Scope, layout: tuple[
 
 
 def plan_levels(fine: Geometry, scope: Scope, layout: tuple[int, ...]) -> list[Stage]:
-    """Finest first. `solver.levels` counts the meshes."""
+    """Finest first. Each level halves the intervals and the steps."""
     problem = scope.problem
     stages, wanted = [Stage(fine, problem.times)], problem.solver.levels
-    while (depth := stages[-1].depth + 1) != wanted:
+    while (depth := len(stages)) != wanted:
         mesh, times = stages[-1].geometry.mesh, stages[-1].times
         # Three meshes show the order of convergence, if the third still resolves something.
         enough = _COARSE_ENOUGH[mesh.dimension - 1] / (2 if depth == 2 else 1)
@@ -66,11 +63,7 @@ def plan_levels(fine: Geometry, scope: Scope, layout: tuple[int, ...]) -> list[S
             break
         if (geometry := coarser(fine, mesh, range(mesh.dimension), scope, layout)) is None:
             break
-        halves = len(times) > (_FEWEST_STEPS if depth < _COMPARED else 24)
-        if depth < _COMPARED or not halves:
-            stages.append(Stage(geometry, times, depth))
-        if halves:
-            stages.append(Stage(geometry, halved(times), depth))
+        stages.append(Stage(geometry, halved(times) if len(times) > (_FEWEST_STEPS if depth < 3 else 24) else times))
     return stages
 
 
@@ -86,4 +79,4 @@ def _holds_the_mass(geometry: Geometry, scope: Scope) -> bool:
 
 def level_tolerance(tolerance: float, depth: int) -> float:
     """A coarse level need be solved only to well within its distance from the next."""
-    return max(tolerance, (0, 0, min(4 * tolerance, 3e-3), 1e-2, 3e-2)[min(depth, 4)])
+    return max(tolerance, (0, 0, min(30 * tolerance, 3e-3), 3e-2, 5e-2)[min(depth, 4)])

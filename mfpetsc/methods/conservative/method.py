@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from mfpetsc.arrays import Array
 from mfpetsc.driver.method import Method
 from mfpetsc.problem.definition.schema import SolverSettings, Specification
+from mfpetsc.problem.mesh import Mesh
 
 if TYPE_CHECKING:  # These load PETSc or HDF5, so the methods import what they need when they are called.
     from mfpetsc.driver.session import Outcome, SchemeMaker, Session
@@ -34,6 +35,12 @@ class ConservativeMethod(Method["Conservative"]):
         from mfpetsc.methods.conservative.run import run_conservative
 
         return run_conservative(session, checkpoint)
+
+    def inner_mesh(self, session: Session[Conservative]) -> Mesh | None:
+        from mfpetsc.methods.conservative.estimate import most_points
+        from mfpetsc.methods.conservative.smearing import inner_mesh
+
+        return inner_mesh(session.finest, most_points(session, len(session.finest.schedule)))
 
     def improve(self, session: Session[Conservative], earlier: Conservative, outcome: Outcome) -> Outcome:
         from mfpetsc.methods.conservative.run import run_conservative

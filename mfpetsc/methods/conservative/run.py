@@ -41,16 +41,20 @@ def run_conservative(session: Session[Conservative], checkpoint: Archive | None,
 
 def simulate_conservative(session: Session[Conservative], control: Callable[[Conservative], Array]) -> Outcome:
     path = session.finest.forward(control(session.finest))
-    estimate = Estimate(session, _stages(session), path.cost, {}, lambda scheme: scheme.forward(control(scheme)).cost)
-    return Outcome(path, "simulated", _bar(session, estimate, path.cost, 0.0))
+    estimate = Estimate(
+        session, _stages(session), path.cost, {}, lambda scheme, _: scheme.forward(control(scheme)).cost
+    )
+    return Outcome(path, "simulated", _bar(session, estimate, path.cost, path.substep_error, 0.0))
 
 
 def _stages(session: Session[Conservative]) -> list[Stage]:
     return plan_levels(session.geometry, session.setting.scope, session.setting.layout)
 
 
-def _bar(session: Session[Conservative], estimate: Estimate, cost: float, gap: float) -> ErrorBar | None:
-    bar, accuracy = estimate.bar(gap), session.specification.solver.accuracy
+def _bar(
+    session: Session[Conservative], estimate: Estimate, cost: float, substeps: float, gap: float
+) -> ErrorBar | None:
+    bar, accuracy = estimate.bar(substeps, gap), session.specification.solver.accuracy
     return estimate.by_axis(bar) if bar and accuracy and bar.total > accuracy * abs(cost) else bar
 
 
@@ -76,9 +80,8 @@ class _Run(Owner):
         self.search: Search | None = None
         self.idle: Path | None = None
         self.price: Array | None = None
-        self.responded = False
+        self.responded = self.is_dragged = False
         self.minima: dict[str, float] = {}
-        self._gaps: dict[int, float] = {}
         self._coarse, self._objectives = self.own(Owner()), self.own(Owner())
 
     def _build(self, level: int) -> tuple[int, Conservative]:
@@ -103,9 +106,6 @@ class _Run(Owner):
             level = fitting[0] if fitting else min(progress.level, len(stages) - 1)
             self._enter(*self._build(level))
             self.control = load_control(checkpoint, self.scheme)
-            # Earlier releases had other levels, and then the counts differ. What is missing is solved again.
-            if fitting and len(progress.earlier) == len(stages) - 1 - level and not self.settings.accuracy:
-                self.minima = {s.label: costs[-1] for s, costs in zip(stages[::-1], progress.earlier, strict=False)}
         else:
             self._enter(*self._build(len(stages) - 1))
             self.control, self.is_fresh = self.scheme.initial_control(), True
@@ -142,7 +142,7 @@ class _Run(Owner):
         self.session.observer.note(f"Level {count - progress.level} of {count}: {stage.label}")
         remaining = self.settings.max_iterations - progress.iterations
         last = progress.iterations + (math.ceil(remaining / 3) if progress.level else remaining)
-        tolerance = level_tolerance(self.settings.tolerance, stage.depth)
+        tolerance = level_tolerance(self.settings.tolerance, progress.level)
         try:
             objective = self._objectives.own(ReducedCost(scheme, self.precision))
             self.search = search = Search(self.session, objective, self.control, tolerance, last, pairs)
@@ -182,6 +182,10 @@ class _Run(Owner):
         if self._idle_beats(search.state) and not search.is_spent:
             search.move(search.objective.forward(self.scheme.no_control))
             status, response = search.settle(reduction)
+        before = search.state.cost
+        status = search.mend_substeps(reduction) if status == "converged" else status
+        if abs(search.state.cost - before) > 10 * search.enough:
+            self.minima, self.is_dragged = {}, True  # The coarser levels' substeps were too few as well.
         self.responded = response is not None
         if response:
             search.fill_vacuum(response)
@@ -207,8 +211,7 @@ class _Run(Owner):
                 pairs.append((transfer(change), transfer(response)))
             self.price = self._price_on(fine)
         if search and search.gap <= 10 * search.enough:
-            stage = self.stages[progress.level]
-            self.minima[stage.label], self._gaps[stage.depth] = search.state.cost, search.gap
+            self.minima[self.stages[progress.level].label] = search.state.cost
         progress.earlier = [*progress.earlier, progress.history] if search else []
         self.control, self.is_fresh, progress.history = control, search is None, []
         self._enter(level, fine)
@@ -220,17 +223,22 @@ class _Run(Owner):
             None if price is None else transfer_points(price, self.scheme.grid, self.scheme.cells.holding, other.grid)
         )
 
-    def _minimum_on(self, other: Conservative) -> float | None:
-        """J on another grid, from the finest one's control. These iterations are not the run's."""
+    def _minimum_on(self, other: Conservative, rival: float) -> float | None:
+        """J on another grid, well within its distance from `rival`. These iterations are not the run's."""
         session, iterations = self.session, self.progress.iterations
         session.observer.note(f"For the error bar: {other.grid.mesh.label}, {len(other.steps)} steps")
+        control = _carried(self.control, self.scheme, other)
         try:
             with ReducedCost(other, self.precision) as objective:
-                control = _carried(self.control, self.scheme, other)
                 search = Search(session, objective, control, self.settings.tolerance, iterations + _MOST_ASIDE)
-                search.use_price(self._price_on(other))
-                search.settle(0.1)
-                return search.state.cost
+                if (price := self._price_on(other)) is not None:
+                    search.use_price(price)
+                if other.grid.mesh.size > self.scheme.grid.mesh.size:
+                    search.respond()  # It may show a valley that the problem's own mesh hides.
+                if self.is_dragged:
+                    search.mend_substeps(1.0)
+                search.descend(0.1, lambda: search.gap <= 0.15 * abs(search.state.cost - rival))
+                return search.state.cost - min(search.gap / 2, 0.15 * abs(search.state.cost - rival))
         finally:
             self.progress.iterations = iterations
 
@@ -247,9 +255,9 @@ class _Run(Owner):
         error = None
         if self.search and math.isfinite(gap := self.search.gap):
             self.control = best.control
-            solver = self._minimum_on if status in ("converged", "stalled") else lambda _: None
+            solver = self._minimum_on if status in ("converged", "stalled") else lambda *_: None
             estimate = Estimate(self.session, self.stages, best.cost, self.minima, solver)
-            error = _bar(self.session, estimate, best.cost, gap + self._gaps.get(1, 0.0) / 2)
+            error = _bar(self.session, estimate, best.cost, self.search.substep_error, gap)
         if self._idle_beats(best) and self.idle:
             best = self.idle
             self.progress.history.append(best.cost)

@@ -1,5 +1,6 @@
 """The search on one level: quasi-Newton descent, with best responses and other starts to leave a poor valley."""
 
+from mfpetsc.schemes.conservative.curvature import stiff_costs
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
@@ -19,7 +20,7 @@ from mfpetsc.schemes.conservative.scheme import Conservative
 
 Pairs = Iterable[tuple[Array, Array]]
 _MOST_POLISH = 8
-"""Iterations that are spent on the density and the control, once J is within its tolerance."""
+"""Iterations for the density and the control, once J is within its tolerance. One that gains little counts as 4."""
 _NOISE = 1e-8
 """The share of the effort below which changes of J are lost in the actions' errors."""
 _PATIENCE = 20
@@ -45,6 +46,10 @@ class Search:
         self.tolerance, self.last = tolerance, last
         self.lbfgs = Lbfgs(objective, objective.resolve(objective.forward(control)), session.budget.pairs, pairs)
         self.accepted: Callable[[Path], None] = lambda _: None
+        self.substep_error = 0.0
+        self._is_tracking = stiff_costs(self.scheme, self.state)[0]
+        if self._is_tracking and tolerance >= 1e-3:  # Far from the minimum, thin tails would only shorten the steps.
+            objective.vacuum = min(tolerance, 1e-2)
         self.gap, self._pricing = np.inf, Pricing(self.scheme)
         problem = self.scheme.problem
         # Where the best control is zero, its effort is no measure: take a little of that of crossing the box.
@@ -86,6 +91,26 @@ class Search:
             self.accepted(self.state)
         return self.state is not before
 
+    def mend_substeps(self, reduction: float) -> str:
+        """Go on from a minimum with the substeps that its control needs, whatever earlier ones did."""
+        status = "converged"
+        for _ in range(2):
+            if status != "converged" or not self._reschedule():
+                break
+            status = self.descend(reduction)
+        return status
+
+    def _reschedule(self) -> bool:
+        state = self.state
+        path = self.scheme.forward(state.control, state if state.schedule is self.scheme.schedule else None)
+        self.substep_error = path.substep_error
+        if np.array_equal(path.schedule.counts, self.state.schedule.counts):
+            return False
+        self.objective.schedule = path.schedule
+        self.lbfgs.move(path)
+        self.accepted(self.state)
+        return True
+
     def descend(self, reduction: float = 1.0, is_hopeless: Callable[[], bool] = lambda: False) -> str:
         """Bring the gap within the tolerance and, if a few more steps can, down to `reduction` times the first.
 
@@ -107,7 +132,7 @@ class Search:
                         return "converged" if near else "max_iterations" if self.is_spent else "stalled"
                     continue
                 self._count()
-                polished, steps = polished + near, steps + 1
+                polished, steps = polished + near * (1 if self._assess() < gap / 2 else 4), steps + 1
                 if steps % 8 == 0:
                     self._was_lagging()
 
@@ -176,9 +201,12 @@ class Search:
         return gains, response
 
     def begin(self) -> None:
-        """Follow best responses for as long as each gains much."""
+        """Follow best responses for as long as each gains much.
+
+        Under a stiff running cost the first one overshoots, and leaves wild controls where the mass must go.
+        """
         first = self.state.cost
-        for _ in range(5 if self.objective.final_price is None else 1):
+        for _ in range(0 if self._is_tracking else 5 if self.objective.final_price is None else 1):
             before = self.state.cost
             if self.is_spent or not self.respond()[0] or before - self.state.cost < 0.3 * (first - self.state.cost):
                 return
@@ -218,11 +246,11 @@ class Search:
             other.final_price = objective.final_price
             if responding:
                 rival.begin()
-            start = self._distance(rival.state, own)
+            start = self.scheme.distance(rival.state, own)
 
             def has_come_back() -> bool:
                 assert rival
-                return rival.state.cost > own.cost and self._distance(rival.state, own) < min(0.25 * start, 0.1)
+                return rival.state.cost > own.cost and self.scheme.distance(rival.state, own) < min(0.25 * start, 0.1)
 
             rival.descend(is_hopeless=has_come_back)
             if better := rival.state.cost < own.cost - self.enough - self.gap:
@@ -254,9 +282,3 @@ class Search:
             convex = convex + length * model.steering.effort(control[k] - own.control[k]) * other.during(k)
         explained = scheme.level.integrate(convex)
         return abs(self.objective.value(other) - self.objective.value(own) - explained) < 0.05 * explained
-
-    def _distance(self, one: Path, other: Path) -> float:
-        """Between two densities, in L¹, per unit of mass and time."""
-        scheme = self.scheme
-        apart = np.tensordot(scheme.time_weights, np.abs(one.density - other.density), 1)
-        return scheme.level.integrate(apart) / (scheme.level.mass * scheme.times[-1])

@@ -40,6 +40,7 @@ class ReducedCost(Objective[Path], Owner):
         Owner.__init__(self)
         self.scheme, self.precision, self.schedule = scheme, precision, scheme.schedule
         self.final_price: Array | None = None
+        self.vacuum = _VACUUM
         self._factors = self.own(Owner())
         self._newton: tuple[GaussNewton, Array] | None = None
 
@@ -56,7 +57,7 @@ class ReducedCost(Objective[Path], Owner):
         """The same path if its frozen density does not lag, and otherwise its control's with enough substeps."""
         if path.schedule is not self.schedule:
             path = self.forward(path.control)
-        while finer := self.scheme.finer_schedule(path):
+        while finer := self.scheme.finer_schedule(path, self.scheme.lags(path)):
             self.schedule = finer
             path = self.forward(path.control)
         return path
@@ -66,7 +67,7 @@ class ReducedCost(Objective[Path], Owner):
         scheme, level, shape = self.scheme, self.scheme.level, self.scheme.control_shape
         derivative, scale = np.zeros(shape), level.mass * scheme.times[-1]
         direction, weight, trust = (np.zeros(shape, np.float32) for _ in range(3))
-        vacuum, sums = _VACUUM * level.typical_density * level.cells.edge_volume, np.zeros((2, *shape[1:]))
+        vacuum, sums = self.vacuum * level.typical_density * level.cells.edge_volume, np.zeros((2, *shape[1:]))
         steering = scheme.model.steering
         remaining = np.diff(state.schedule.first)
 
@@ -115,7 +116,8 @@ class ReducedCost(Objective[Path], Owner):
         return self.total(np.array(sums, float)).T
 
     def step_limit(self, state: Path, gradient: Gradient) -> float:
-        """Twice the largest mean speed at any time, or a slow walk through the box."""
+        """Twice the largest mean speed at any time, or a slow walk through the box. A stiff cost allows less."""
         squares, mass = self._moments(state.control, gradient)
         fastest = np.sqrt((squares / (mass + 1e-3 * mass.max() + 1e-300)).max())
-        return float(max(2 * fastest, 0.25 * max(self.scheme.grid.mesh.lengths) / self.scheme.times[-1]))
+        limit = float(max(2 * fastest, 0.25 * max(self.scheme.grid.mesh.lengths) / self.scheme.times[-1]))
+        return limit if self._newton is None and self.final_price is None else 0.4 * limit

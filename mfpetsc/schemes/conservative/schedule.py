@@ -51,11 +51,13 @@ class Path(Trajectory):
     """`nodes` is the density at every node of the schedule.
 
     `feedback` comes with the adjoint: per step, what J gains from a unit of mass through the frozen density.
+    `substep_error` is what its lag may add to J, where that was measured.
     """
 
     schedule: Schedule
     nodes: Array
     feedback: Array | None = None
+    substep_error: float = 0.0
 
     def during(self, k: int) -> Array:
         """The mean density of step k."""

@@ -23,6 +23,8 @@ from mfpetsc.schemes.conservative.stepper import Stepper
 from mfpetsc.space.level import Setting
 
 LARGEST_LAG = 0.02
+_LARGEST_DRAG = 0.02
+"""The `distance` by which halving the substeps may move the density."""
 _MOST_SUBSTEPS, _MOST_PIECES = 128, 4096
 
 
@@ -70,13 +72,26 @@ class Conservative(Scheme):
             cost = cost + self.model.final_cost(density)
         return float((cost * self.cells.volume).sum())
 
-    def forward(self, control: Array) -> Path:
-        """With as many substeps as this control needs."""
-        path = self.sweep(control, self.schedule)
-        while finer := self.finer_schedule(path):
+    def forward(self, control: Array, first: Path | None = None) -> Path:
+        """With as many substeps as this control needs. `first` is its sweep with the fewest, if that is at hand."""
+        path = first or self.sweep(control, self.schedule)
+        while finer := self.finer_schedule(path, lags := self.lags(path)):
             del path
             path = self.sweep(control, finer)
+        # Lags that are each small can add up, and coarser levels take substeps that hide it.
+        lagging, doubtful = lags > lags.max() / 30, path.schedule is not self.schedule or lags.max() > LARGEST_LAG / 8
+        while doubtful and (counts := path.schedule.counts * (1 + lagging)).sum() <= 2 * self.most_substeps:
+            halved = self.sweep(control, path.schedule.with_counts(counts))
+            path.substep_error = 4 / 3 * abs(halved.cost - path.cost)
+            if self.distance(path, halved) <= _LARGEST_DRAG or counts.sum() > self.most_substeps:
+                break
+            halved.substep_error, path = path.substep_error / 4, halved
         return path
+
+    def distance(self, one: Path, other: Path) -> float:
+        """Between two densities, in L¹, per unit of mass and time."""
+        apart = sum(w * np.abs(a - b) for w, a, b in zip(self.time_weights, one.density, other.density, strict=True))
+        return self.level.integrate(apart) / (self.level.mass * self.times[-1])
 
     def sweep(self, control: Array, schedule: Schedule, tolerance: float = 1e-9, trace_bytes: float = 0.0) -> Path:
         """`tolerance` is that of the actions. `trace_bytes` may go to keeping their bases for the adjoint sweep."""
@@ -120,9 +135,9 @@ class Conservative(Scheme):
         self.team.check()
         return np.maximum.reduceat(self.team.sum(lags), schedule.starts[:-1]) / self.level.mass
 
-    def finer_schedule(self, path: Path) -> Schedule | None:
+    def finer_schedule(self, path: Path, lags: Array) -> Schedule | None:
         """More substeps where the frozen density lags, or None if it does not or if no more can be had."""
-        counts, lags = path.schedule.counts, self.lags(path)
+        counts = path.schedule.counts
         if lags.max() <= LARGEST_LAG:
             return None
         # The lag falls like the cube of a substep. Aim at half the limit, so that the next control fits too.
