@@ -43,6 +43,12 @@ def _conclude(context: Context, summary: Summary) -> int:
     free = summary.cost_uncontrolled
     counts = "" if status == "simulated" else f" after {summary.iterations} iterations"
     console.note(f"cost = {format_cost(summary)}" + ("" if free is None else f"; without control {free:.6g}"))
+    if summary.cost_error_space is not None:
+        console.note(
+            f"Of that error, the mesh makes {summary.cost_error_space:.1e} and the steps {summary.cost_error_time:.1e}"
+        )
+    if context.problem.specification.solver.accuracy and summary.points:
+        console.note(f"Grid: {' × '.join(map(str, summary.points))} points, {summary.steps} steps")
     for remark in context.problem.method.remarks(summary):
         console.note(remark)
     if exited := summary.mass_exited:

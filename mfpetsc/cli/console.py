@@ -8,6 +8,7 @@ from contextlib import suppress
 
 from mfpetsc.driver.observer import Observer
 from mfpetsc.parallel.environment import launched_size
+from mfpetsc.results.digits import rounded_up
 from mfpetsc.results.summary import Summary
 
 
@@ -78,4 +79,4 @@ def _cell(value: object) -> str:
 
 def format_cost(summary: Summary) -> str:
     error = summary.cost_error
-    return f"{summary.cost:.6g}" + (" (error not estimated)" if error is None else f" ± {error:.1e}")
+    return f"{summary.cost:.6g}" + (" (error not estimated)" if error is None else f" ± {float(rounded_up(error)):.1e}")

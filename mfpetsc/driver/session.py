@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
-from mfpetsc.arrays import Array
+from mfpetsc.arrays import AXES, Array
 from mfpetsc.driver.budget import plan_memory
 from mfpetsc.driver.controls import as_series
 from mfpetsc.driver.observer import Observer
@@ -94,10 +94,19 @@ class Session(Owner, Generic[_Scheme]):
         self.finest = self.own(self.build(self.geometry, self.specification.times))
         self.shown_on: Scheme = self.finest
         """The scheme on whose grid a result is stored."""
-        level = self.finest.level
+        self._examine()
+
+    def _examine(self) -> None:
+        """Warn of what is doubtful before anything is solved."""
+        level, cuts = self.finest.level, self.geometry.cuts
         if not self.setting.averaged and sampling_error(level.scope, level.grid, level.cells) > 0.03:
             self.warn("the grid does not resolve model.initial, so even its mass is off. Raise domain.points")
-        if self.geometry.cuts and self.geometry.cuts.severed:
+        for name in (AXES[axis] for axis in self.setting.kernel.broken_seams()):
+            self.warn(
+                f"{self.specification.interaction.label} jumps where the periodic axis {name} wraps round. Only r, "
+                f"and {name}o - {name} in an expression, go the short way; a lone {name} or {name}o is a position"
+            )
+        if cuts and cuts.severed:
             self.warn("a passage in domain.obstacle is too narrow and winding for the grid. Raise domain.points")
         if (trapped := walled_off(self.geometry)) is not None:
             share = level.integrate(level.initial * trapped[level.grid.box]) / level.mass
@@ -113,8 +122,9 @@ class Session(Owner, Generic[_Scheme]):
         self.observer.step(sweep, done, total)
 
     def warn(self, message: str) -> None:
-        self.warnings.append(message)
-        self.observer.warn(message)
+        if message not in self.warnings:
+            self.warnings.append(message)
+            self.observer.warn(message)
 
     def on(self, specification: Specification, progress: Progress) -> "Session[_Scheme]":
         """The same problem on another grid. The caller destroys it."""

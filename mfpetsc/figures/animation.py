@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from PIL import Image
 
-from mfpetsc.figures.canvas import CONTROLLED, headline, new_figure, occupied
+from mfpetsc.figures.canvas import CONTROLLED, DENSITY_LABEL, doubts_of, headline, new_figure, occupied, raised
 from mfpetsc.figures.curves import DENSITIES
 from mfpetsc.figures.planes import Plane, panel_height, scales
 from mfpetsc.results.archive import Archive, open_result
@@ -23,19 +23,12 @@ def draw_animation(folder: Path) -> Path:
         warnings.filterwarnings("ignore", "Glyph")
         times, line = archive.times, archive.mesh.dimension == 1
         indices = sorted({int(np.abs(times - time).argmin()) for time in np.linspace(0, times[-1], _FRAMES)})
-        figure = new_figure(9, 3.8 if line else panel_height(archive, 3.4) + 1.4, headline(archive.summary))
+        height = 3.8 if line else panel_height(archive, 3.4) + 1.4
+        figure = new_figure(9, height, headline(archive.summary), doubts_of(archive.summary))
+        bottom, top = raised(figure, height, 0.15), raised(figure, height, 0.82)
         figure.set_dpi(90)
-        panels = figure.subplots(
-            1,
-            2,
-            gridspec_kw={
-                "left": 0.08,
-                "right": 0.98 if line else 0.87,
-                "bottom": 0.15,
-                "top": 0.82,
-                "wspace": 0.25,
-            },
-        )
+        margins = {"left": 0.08, "right": 0.98 if line else 0.87, "bottom": bottom, "top": top, "wspace": 0.25}
+        panels = figure.subplots(1, 2, gridspec_kw=margins)
         peak, speed = scales(archive, indices)
         frames: list[Image.Image] = []
         for k in indices:
@@ -46,7 +39,7 @@ def draw_animation(folder: Path) -> Path:
             else:
                 shown = _plane_frame(panels, archive, k, peak, speed)
                 if not frames:
-                    figure.colorbar(shown, cax=figure.add_axes((0.9, 0.15, 0.02, 0.67)), label=r"density $\rho$")
+                    figure.colorbar(shown, cax=figure.add_axes((0.89, bottom, 0.02, top - bottom)), label=DENSITY_LABEL)
             figure.canvas.draw()
             frames.append(Image.fromarray(np.array(figure.canvas.buffer_rgba())).convert("RGB"))
     milliseconds = [*np.maximum(5000 * np.diff(times[indices]) / times[-1], 20).astype(int).tolist(), 1000]

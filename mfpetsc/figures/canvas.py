@@ -1,20 +1,27 @@
 """What all figures share. They are made without pyplot, so they need no screen and leave no state."""
 
+import re
+import textwrap
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
 from mfpetsc.arrays import Array
 from mfpetsc.errors import shorten
 from mfpetsc.results.archive import Archive
+from mfpetsc.results.digits import with_error
 from mfpetsc.results.folder import aside
 from mfpetsc.results.summary import Summary
 
 DENSITY_COLOURS, CONTROL_COLOURS = "viridis", "RdBu_r"
 CONTROLLED, UNCONTROLLED, NEUTRAL = "#0072b2", "#d55e00", "#555555"
+DENSITY_LABEL = r"density $\rho$, square-root scale"
+_MOST_DOUBTS = 5
 
 
 def occupied(density: Array, archive: Archive, axis: int | None = None) -> Array:
@@ -28,18 +35,38 @@ def literal(text: str) -> str:
     return shorten(text, 70).replace("$", r"\$")
 
 
-def new_figure(width: float, height: float, title: str, **options: object) -> Figure:
-    figure = Figure(figsize=(width, height), dpi=130, **options)
+def new_figure(width: float, height: float, title: str, doubts: Sequence[str] = (), **options: object) -> Figure:
+    """It grows by a strip at the bottom for the `doubts`."""
+    plain = [re.sub(r"^\S+\.toml: ", "", doubt) for doubt in doubts[:_MOST_DOUBTS]]
+    lines = [line for doubt in plain for line in textwrap.wrap(f"Warning: {doubt}", int(14 * width), max_lines=3)]
+    lines += [f"{len(doubts) - len(plain)} more are in summary.json"] * (len(doubts) > len(plain))
+    figure = Figure(figsize=(width, height + 0.16 * len(lines) + 0.1 * bool(lines)), dpi=130, **options)
     FigureCanvasAgg(figure)
     figure.suptitle(title)
+    if lines:
+        figure.supxlabel("\n".join(lines).replace("$", r"\$"), x=0.01, ha="left", color="#b00020", fontsize=9)
     return figure
 
 
+def raised(figure: Figure, height: float, share: float) -> float:
+    """A share of the `height` that a figure was asked for, as a share of all of it with its strip."""
+    return float(1 - (1 - share) * height / figure.get_figheight())
+
+
 def headline(summary: Summary) -> str:
-    error, free = summary.cost_error, summary.cost_uncontrolled
-    text = f"{literal(summary.name)}:  $J$ = {summary.cost:.5g}" + ("" if error is None else f" ± {error:.1g}")
+    free = summary.cost_uncontrolled
+    text = f"{literal(summary.name)}:  $J$ = {with_error(summary.cost, summary.cost_error)}"
     text += f",  without control {free:.4g}" if free not in (None, summary.cost) else ""
     return text + ("" if summary.status == "converged" else f"  ({summary.status.replace('_', ' ')})")
+
+
+def doubts_of(summary: Summary) -> list[str]:
+    return [f"not converged: {summary.hint}"] * (not summary.is_finished) + summary.warnings
+
+
+def density_scale(peak: float) -> PowerNorm:
+    """It shows the tails. A colour bar must have the `DENSITY_LABEL`."""
+    return PowerNorm(0.5, 0, peak)
 
 
 def save(figure: Figure, stem: Path) -> Path:

@@ -42,7 +42,7 @@ def draw_moments(axes: Axes, archive: Archive) -> None:
     """The mass inside if there are exits, and otherwise the peak density."""
     mesh, exits = archive.mesh, "exit" in archive.maps
     chosen = np.unique(np.linspace(0, len(archive.times) - 1, 60).astype(int))
-    volumes = mesh.volumes(mesh.whole)
+    volumes = archive.maps.get("volume", mesh.volumes(mesh.whole))
     for name, label, colour, line in DENSITIES:
         if name in archive:
             slices = (archive.slice(name, k) for k in chosen)

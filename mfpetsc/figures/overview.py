@@ -5,7 +5,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from mfpetsc.figures import spacetime
-from mfpetsc.figures.canvas import headline, new_figure, save
+from mfpetsc.figures.canvas import DENSITY_LABEL, doubts_of, headline, new_figure, raised, save
 from mfpetsc.figures.curves import draw_history, draw_moments
 from mfpetsc.figures.planes import Plane, panel_height, scales, snapshots
 from mfpetsc.results.archive import Archive, open_result
@@ -19,9 +19,10 @@ def draw_overview(folder: Path) -> Path:
 
 def _line(archive: Archive) -> Figure:
     summary, compared = archive.summary, "density_uncontrolled" in archive
-    figure = new_figure(12, 7, headline(summary))
+    figure = new_figure(12, 7, headline(summary), doubts_of(summary))
     # Fixed margins: an automatic layout would double the time that this takes.
-    margins = {"left": 0.06, "right": 0.965, "bottom": 0.08, "top": 0.895, "wspace": 0.3, "hspace": 0.36}
+    margins = {"left": 0.06, "right": 0.965, "wspace": 0.36, "hspace": 0.36}
+    margins |= {"bottom": raised(figure, 7, 0.08), "top": raised(figure, 7, 0.895)}
     top, bottom = figure.subplots(2, 3, gridspec_kw=margins)
     images = {"Density, controlled" if compared else "Density": spacetime.read_image(archive, "density")}
     if compared:
@@ -30,7 +31,7 @@ def _line(archive: Archive) -> Figure:
         top[1].remove()
     peak = max(image.max() for image in images.values())
     for axes, (title, image) in zip(top, images.items(), strict=False):
-        figure.colorbar(spacetime.draw_density(axes, archive, image, title, peak), ax=axes).ax.set_title(r"$\rho$")
+        figure.colorbar(spacetime.draw_density(axes, archive, image, title, peak), ax=axes, label=DENSITY_LABEL)
     control = spacetime.draw_control(top[2], archive, next(iter(images.values())))
     figure.colorbar(control, ax=top[2], extend="both").ax.set_title("$u$", pad=14)
     spacetime.draw_profiles(bottom[0], archive)
@@ -46,7 +47,7 @@ def _planes(archive: Archive) -> Figure:
         ("density_uncontrolled", 1)
     ] * compared
     height = panel_height(archive, 2.6) + 0.75
-    figure = new_figure(12.5, len(rows) * height + 3.1, headline(summary), constrained_layout=True)
+    figure = new_figure(12.5, len(rows) * height + 3.1, headline(summary), doubts_of(summary), constrained_layout=True)
     upper, lower = figure.subfigures(2, 1, height_ratios=[len(rows) * height, 2.7], facecolor="none")
     panels = upper.subplots(len(rows), len(indices), squeeze=False)
     peak, speed = scales(archive, indices)
@@ -59,7 +60,7 @@ def _planes(archive: Archive) -> Figure:
             if steered:
                 plane.draw_arrows(axes, density, archive.slice("control", k), speed, key=axes is panels[0, 0])
             axes.set_title(f"{'Controlled' if steered else 'No control'},  {plane.caption(k)}", fontsize="medium")
-    upper.colorbar(shown, ax=panels, label=r"density $\rho$", extend="max", shrink=0.9, pad=0.02)
+    upper.colorbar(shown, ax=panels, label=DENSITY_LABEL, extend="max", shrink=0.9, pad=0.02)
     moments, history = lower.subplots(1, 2)
     draw_moments(moments, archive)
     draw_history(history, summary)

@@ -7,10 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.colors import PowerNorm
 
 from mfpetsc.arrays import AXES, Array
-from mfpetsc.figures.canvas import DENSITY_COLOURS, occupied
+from mfpetsc.figures.canvas import DENSITY_COLOURS, density_scale, occupied
 from mfpetsc.results.archive import Archive
 
 
@@ -49,9 +48,7 @@ class Plane:
             for side, end in zip((-1, 1), mesh.line(a)[[0, -1]], strict=True)
         ]
         style = {"origin": "lower", "extent": extent, "interpolation": "nearest"}
-        shown = axes.imshow(
-            np.maximum(self.cut(density), 0), cmap=DENSITY_COLOURS, norm=PowerNorm(0.5, 0, peak), **style
-        )
+        shown = axes.imshow(np.maximum(self.cut(density), 0), cmap=DENSITY_COLOURS, norm=density_scale(peak), **style)
         if "solid" in maps:
             axes.imshow(np.ma.masked_equal(self.cut(maps["solid"]), 0), cmap="Greys", vmin=0, vmax=3, **style)
         if "exit" in maps:
@@ -72,25 +69,28 @@ class Plane:
         return [line[k : k + 2] for is_exit, line in sides for k in np.flatnonzero(is_exit[:-1] & is_exit[1:])]
 
     def draw_arrows(self, axes: Axes, density: Array, control: Array, speed: float, key: bool = False) -> None:
-        """An arrow of `speed` is about as long as the arrows are apart."""
+        """An arrow of `speed` is nearly as long as the arrows are apart. Faster ones are cut to that, so none meet."""
         mesh = self.archive.mesh
         apart = max(mesh.lengths[0], mesh.lengths[self.upward]) / 22
         strides = [max(1, round(apart / mesh.spacing[a])) for a in (self.upward, 0)]
         thin = tuple(slice(stride // 2, None, stride) for stride in strides)
         x, y = np.meshgrid(mesh.line(0)[thin[1]], mesh.line(self.upward)[thin[0]])
         shown, arrows = self.cut(occupied(density, self.archive))[thin], self.cut(control)[thin]
+        apart = min(stride * mesh.spacing[a] for stride, a in zip(strides, (self.upward, 0), strict=True))
+        arrows = arrows / np.maximum(np.hypot(arrows[..., 0], arrows[..., self.upward]) / speed, 1)[..., None]
         parts = (x, y, arrows[..., 0], arrows[..., self.upward])
         style = {
             "angles": "xy",
             "scale_units": "xy",
-            "scale": speed / apart / 1.2,
+            "scale": speed / apart / 0.95,
+            "pivot": "middle",
             "width": 0.006,
             "minlength": 0,
         }
         quiver = axes.quiver(*(p[shown] for p in parts), color="white", edgecolor="black", linewidth=0.25, **style)
         if key and shown.any():
             text = {"labelpos": "E", "fontproperties": {"size": "small"}, "labelsep": 0.05}
-            axes.quiverkey(quiver, 0.08, -0.27, speed, f"$|u|$ = {speed:g}", color="black", **text)
+            axes.quiverkey(quiver, 0.08, -0.27, speed, f"$|u|$ ≥ {speed:g}", color="black", **text)
 
 
 def snapshots(archive: Archive, count: int = 4) -> list[int]:

@@ -4,10 +4,9 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import PowerNorm
 
 from mfpetsc.arrays import Array
-from mfpetsc.figures.canvas import CONTROL_COLOURS, DENSITY_COLOURS, NEUTRAL, occupied
+from mfpetsc.figures.canvas import CONTROL_COLOURS, DENSITY_COLOURS, NEUTRAL, density_scale, occupied
 from mfpetsc.figures.curves import DENSITIES
 from mfpetsc.results.archive import Archive
 
@@ -15,17 +14,17 @@ _ROWS, _COLUMNS = 300, 1000
 
 
 def read_image(archive: Archive, name: str) -> Array:
-    """A field at evenly spaced times, thinned to what a figure can show."""
-    stride = -(-archive.mesh.size // _COLUMNS)
-    places = np.interp(np.linspace(0, archive.times[-1], _ROWS), archive.times, np.arange(len(archive.times)))
-    before = np.minimum(places.astype(int), len(archive.times) - 2)
-    if archive.mesh.size * len(archive.times) < 1e7:
+    """A field at evenly spaced times, thinned to what a figure can show.
+
+    Each row is the nearest time node's, so that long steps show as bands and are not smoothed over.
+    """
+    stride, times = -(-archive.mesh.size // _COLUMNS), archive.times
+    nearest = np.searchsorted((times[1:] + times[:-1]) / 2, (np.arange(_ROWS) + 0.5) / _ROWS * times[-1])
+    if archive.mesh.size * len(times) < 1e7:
         rows: Array | dict[int, Array] = archive.blocks(name)[:, ::stride]
     else:
-        rows = {k: archive.slice(name, k)[::stride].copy() for k in {*before, *(before + 1)}}
-    return np.array(
-        [rows[k] + share * (rows[k + 1] - rows[k]) for k, share in zip(before, places - before, strict=True)]
-    ).reshape(_ROWS, -1)
+        rows = {k: archive.slice(name, k)[::stride].copy() for k in set(nearest)}
+    return np.array([rows[k] for k in nearest]).reshape(_ROWS, -1)
 
 
 def _show(axes: Axes, archive: Archive, image: Array, title: str, **style: object) -> ScalarMappable:
@@ -39,7 +38,7 @@ def _show(axes: Axes, archive: Archive, image: Array, title: str, **style: objec
 
 
 def draw_density(axes: Axes, archive: Archive, image: Array, title: str, peak: float) -> ScalarMappable:
-    return _show(axes, archive, np.maximum(image, 0), title, cmap=DENSITY_COLOURS, norm=PowerNorm(0.6, 0, peak))
+    return _show(axes, archive, np.maximum(image, 0), title, cmap=DENSITY_COLOURS, norm=density_scale(peak))
 
 
 def draw_control(axes: Axes, archive: Archive, density: Array) -> ScalarMappable:

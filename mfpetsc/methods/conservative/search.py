@@ -1,6 +1,5 @@
 """The search on one level: quasi-Newton descent, with best responses and other starts to leave a poor valley."""
 
-from mfpetsc.schemes.conservative.curvature import stiff_costs
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
@@ -12,6 +11,7 @@ from mfpetsc.driver.session import Session
 from mfpetsc.errors import BreakdownError
 from mfpetsc.optimize.lbfgs import Lbfgs
 from mfpetsc.parallel.petsc import stage
+from mfpetsc.schemes.conservative.curvature import stiff_costs
 from mfpetsc.schemes.conservative.pricing import Pricing
 from mfpetsc.schemes.conservative.reduced import ReducedCost
 from mfpetsc.schemes.conservative.response import Response, best_response, mix
@@ -50,6 +50,8 @@ class Search:
         self._is_tracking = stiff_costs(self.scheme, self.state)[0]
         if self._is_tracking and tolerance >= 1e-3:  # Far from the minimum, thin tails would only shorten the steps.
             objective.vacuum = min(tolerance, 1e-2)
+        if self._is_tracking and session.progress.level >= 3:  # The next level's start has a far larger gap anyway.
+            self.tolerance = max(tolerance, 0.3)
         self.gap, self._pricing = np.inf, Pricing(self.scheme)
         problem = self.scheme.problem
         # Where the best control is zero, its effort is no measure: take a little of that of crossing the box.

@@ -18,6 +18,7 @@ from mfpetsc.problem.definition.entries import Entry, Tables
 from mfpetsc.problem.definition.rules import Rules
 from mfpetsc.problem.definition.schema import Exit, Field, PaperSettings, SolverSettings, Specification
 from mfpetsc.problem.expressions.parser import CONSTANTS, FUNCTIONS, KEYWORDS
+from mfpetsc.problem.expressions.periodic import short_way
 from mfpetsc.problem.expressions.terms import Term, make_term
 from mfpetsc.problem.mesh import Mesh
 
@@ -62,7 +63,7 @@ def specify(tables: Tables, origin: str, folder: Path, methods: Sequence[Method]
         times=_times(time, method.grading(time, solver)),
         fields=fields,
         sigma=sigma,
-        interaction=model.get("interaction", 0).term((*place, *(f"{a}o" for a in axes), "r")),
+        interaction=_interaction(model.get("interaction", 0), mesh, place),
         drift=vector(model.get("drift", [0] * mesh.dimension)),
         selectivity=model.get("selectivity", 1).term(("t", "rho", *place)),
         initial=model.get("initial").term(place),
@@ -150,6 +151,15 @@ def _obstacle(entry: Entry, mesh: Mesh, place: Collection[str], folder: Path) ->
     path = _path(file, folder)
     with file.blamed():
         return read_floor_plan(path, mesh)
+
+
+def _interaction(entry: Entry, mesh: Mesh, place: Collection[str]) -> Term:
+    axes = AXES[: mesh.dimension]
+    term = entry.term((*place, *(f"{axis}o" for axis in axes), "r"))
+    for axis, length, wraps in zip(axes, mesh.lengths, mesh.periodic, strict=True):
+        if wraps:
+            term = replace(term, node=short_way(term.node, axis, f"{axis}o", length))
+    return term
 
 
 def _exits(exits: Entry, place: Collection[str]) -> tuple[Exit, ...]:

@@ -79,6 +79,23 @@ class Kernel:
             for part, length, wraps in zip(displacement, self.mesh.lengths, self.mesh.periodic, strict=True)
         ]
 
+    def broken_seams(self) -> list[int]:
+        """The periodic axes across whose ends p jumps, as either agent passes them."""
+        broken = []
+        for axis in (axis for axis in self.axes if self.mesh.periodic[axis] and self.scale):
+            targets, displacement, _ = self.probes
+            distance = np.sqrt(sum(part * part for part in displacement))
+            for behind in (0.0, displacement[axis]):
+                sides = []
+                for sign in (-1, 1):
+                    place = self.mesh.bounds[axis][0] + sign * 1e-9 * self.mesh.lengths[axis] - behind + 0 * distance
+                    moved = [self.mesh.confined(place, a) if a == axis else targets[a] for a in self.axes]
+                    sides.append(self.weight(moved, displacement))
+                if np.mean(np.abs(sides[1] - sides[0]) * distance > 0.01 * self.scale) > 0.01:
+                    broken.append(axis)
+                    break
+        return broken
+
     def random_points(self, count: int, seed: int) -> list[Array]:
         generator = np.random.default_rng(seed)
         return [generator.uniform(*bounds, count) for bounds in self.mesh.bounds]
