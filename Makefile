@@ -8,7 +8,7 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
 export OMPI_MCA_rmaps_base_oversubscribe = 1
 export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 
-.PHONY: run test test-all setup lint bench slurm-start slurm-stop test-slurm
+.PHONY: run test test-all setup lint bench error-bars slurm-start slurm-stop test-slurm
 
 run: setup
 	mpiexec -n $(RANKS) $(PYTHON) -m mfpetsc run $(ARGS)
@@ -33,6 +33,9 @@ lint: setup
 
 bench: setup
 	$(PYTHON) benchmarks/speed.py $(ARGS)
+
+error-bars: setup
+	$(PYTHON) benchmarks/error_bars.py $(ARGS)
 
 slurm-start:
 	bash scripts/slurm.sh start

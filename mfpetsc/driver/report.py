@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from mfpetsc.arrays import Array
+from mfpetsc.arrays import Array, along
 from mfpetsc.driver.controls import as_series
 from mfpetsc.driver.method import Method
 from mfpetsc.driver.session import Outcome, Session
@@ -21,11 +21,21 @@ from mfpetsc.space.transfer import Transfer, gather_masses, transfer_points
 _Scheme = TypeVar("_Scheme", bound=Scheme)
 
 
+def _thin_walls(geometry: Geometry, free: Array) -> Array:
+    """Bit a is set where a wall parts a free point from the next free one along axis a."""
+    walls, mesh = np.zeros(free.shape, np.int8), geometry.mesh
+    for axis in range(mesh.dimension):
+        parted = free & np.roll(free, -1, -1 - axis) & (geometry.areas(mesh.whole, axis) == 0)
+        parted[along(axis, -1)] &= mesh.periodic[axis]
+        walls |= parted.astype(np.int8) << axis
+    return walls
+
+
 def _maps(geometry: Geometry) -> dict[str, Array]:
     maps = {}
     if geometry.cuts:
         volumes = geometry.shown_volumes()
-        maps = {"solid": (volumes == 0).astype(np.int8), "volume": volumes}
+        maps = {"solid": (volumes == 0).astype(np.int8), "volume": volumes, "wall": _thin_walls(geometry, volumes > 0)}
     if geometry.doors:
         maps["exit"] = np.zeros(geometry.mesh.shape, np.int16)
         for door in geometry.doors:

@@ -51,6 +51,10 @@ class Plane:
         shown = axes.imshow(np.maximum(self.cut(density), 0), cmap=DENSITY_COLOURS, norm=density_scale(peak), **style)
         if "solid" in maps:
             axes.imshow(np.ma.masked_equal(self.cut(maps["solid"]), 0), cmap="Greys", vmin=0, vmax=3, **style)
+        if "wall" in maps:
+            axes.add_collection(
+                LineCollection(self._thin_walls(), colors="0.78", linewidths=1.2, capstyle="projecting")
+            )
         if "exit" in maps:
             axes.add_collection(
                 LineCollection(
@@ -61,6 +65,14 @@ class Plane:
         axes.set_aspect("equal" if 0.2 < mesh.lengths[self.upward] / mesh.lengths[0] < 5 else "auto")
         axes.locator_params(nbins=4)
         return shown
+
+    def _thin_walls(self) -> list[Array]:
+        mesh, walls, faces = self.archive.mesh, self.cut(self.archive.maps["wall"]), []
+        points = np.stack(np.meshgrid(mesh.line(0), mesh.line(self.upward)), axis=-1)
+        half = np.array([mesh.spacing[0], mesh.spacing[self.upward]]) / 2
+        for axis, flip in ((0, [1, -1]), (self.upward, [-1, 1])):
+            faces += [np.array([point + half * flip, point + half]) for point in points[walls >> axis & 1 > 0]]
+        return faces
 
     def _doors(self) -> list[Array]:
         mesh, exits = self.archive.mesh, self.cut(self.archive.maps["exit"]) > 0

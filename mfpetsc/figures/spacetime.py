@@ -33,6 +33,8 @@ def _show(axes: Axes, archive: Archive, image: Array, title: str, **style: objec
     if "solid" in archive.maps:
         walls = np.ma.masked_equal(archive.maps["solid"], 0)[None]
         axes.imshow(walls, aspect="auto", extent=extent, cmap="Greys", vmin=0, vmax=3, interpolation="nearest")
+    for index in np.flatnonzero(archive.maps.get("wall", 0)):
+        axes.axvline(archive.mesh.faces(0)[index + 1], color="0.78", linewidth=1.2)
     axes.set(xlabel="$x$", ylabel="$t$", title=title)
     return shown
 

@@ -40,7 +40,7 @@ class Archive:
                 points = tuple(len(file[axis][:]) for axis in AXES[: len(bounds)])
                 self.mesh = Mesh(bounds, points, tuple(map(bool, file.attrs["periodic"])))
                 self.maps: dict[str, Array] = {
-                    name: file[name][:] for name in ("solid", "volume", "exit") if name in file
+                    name: file[name][:] for name in ("solid", "volume", "wall", "exit") if name in file
                 }
             except BaseException:
                 file.close()

@@ -132,9 +132,10 @@ class _Run(Owner):
             return self._unfinished(status, f"{hint}A longer step failed: {lbfgs.breakdown}")
         return self._unfinished(status, f"{hint}Raise time.steps, loosen solver.tolerance, or test J with 'check'")
 
-    def _accept(self, state: Path) -> None:
+    def _accept(self, state: Path, is_step: bool) -> None:
         self.control = state.control
-        self.progress.history.append(state.cost)
+        history = self.progress.history
+        history[len(history) - (not is_step) :] = [state.cost]
         self.session.offer_checkpoint(self.scheme, {STEP_CONTROL: self.control})
 
     def _solve_level(self, pairs: Pairs) -> str:
@@ -182,14 +183,16 @@ class _Run(Owner):
         if self._idle_beats(search.state) and not search.is_spent:
             search.move(search.objective.forward(self.scheme.no_control))
             status, response = search.settle(reduction)
-        before = search.state.cost
-        status = search.mend_substeps(reduction) if status == "converged" else status
-        if abs(search.state.cost - before) > 10 * search.enough:
-            self.minima, self.is_dragged = {}, True  # The coarser levels' substeps were too few as well.
         self.responded = response is not None
         if response:
             search.fill_vacuum(response)
             self.progress.history[-1] = search.state.cost
+        if status == "converged":
+            status, self.is_dragged = search.mend_substeps(reduction)
+        if self.is_dragged:
+            self.minima = {}  # The coarser levels' substeps were too few as well.
+        if search.state.adjoint is None:
+            search.objective.backward(search.state)
         return status
 
     def _idle_beats(self, best: Path) -> bool:
@@ -235,9 +238,9 @@ class _Run(Owner):
                     search.use_price(price)
                 if other.grid.mesh.size > self.scheme.grid.mesh.size:
                     search.respond()  # It may show a valley that the problem's own mesh hides.
+                search.descend(0.1, lambda: search.gap <= 0.15 * abs(search.state.cost - rival))
                 if self.is_dragged:
                     search.mend_substeps(1.0)
-                search.descend(0.1, lambda: search.gap <= 0.15 * abs(search.state.cost - rival))
                 return search.state.cost - min(search.gap / 2, 0.15 * abs(search.state.cost - rival))
         finally:
             self.progress.iterations = iterations

@@ -28,7 +28,7 @@ _VACUA = (1e-3, 1e-6)
 
 
 class Search:
-    """All methods are collective. Every better state goes to `accepted`.
+    """All methods are collective. Every new state goes to `accepted`, with whether it took an iteration.
 
     It stops at `last`, a count of the whole run's iterations.
     """
@@ -45,7 +45,7 @@ class Search:
         self.session, self.objective, self.scheme = session, objective, objective.scheme
         self.tolerance, self.last = tolerance, last
         self.lbfgs = Lbfgs(objective, objective.resolve(objective.forward(control)), session.budget.pairs, pairs)
-        self.accepted: Callable[[Path], None] = lambda _: None
+        self.accepted: Callable[[Path, bool], None] = lambda *_: None
         self.substep_error = 0.0
         self._is_tracking = stiff_costs(self.scheme, self.state)[0]
         if self._is_tracking and tolerance >= 1e-3:  # Far from the minimum, thin tails would only shorten the steps.
@@ -75,7 +75,7 @@ class Search:
 
     def _count(self) -> None:
         self.session.progress.iterations += 1
-        self.accepted(self.state)
+        self.accepted(self.state, True)
 
     @property
     def is_spent(self) -> bool:
@@ -90,28 +90,29 @@ class Search:
         before = self.state
         if (resolved := self.objective.resolve(before)) is not before:
             self.lbfgs.move(resolved)
-            self.accepted(self.state)
+            self.accepted(self.state, False)
         return self.state is not before
 
-    def mend_substeps(self, reduction: float) -> str:
-        """Go on from a minimum with the substeps that its control needs, whatever earlier ones did."""
-        status = "converged"
-        for _ in range(2):
-            if status != "converged" or not self._reschedule():
-                break
-            status = self.descend(reduction)
-        return status
+    def mend_substeps(self, reduction: float) -> tuple[str, bool]:
+        """End a search with its control's own substeps, whatever earlier ones needed, so that J can be reproduced.
 
-    def _reschedule(self) -> bool:
-        state = self.state
-        path = self.scheme.forward(state.control, state if state.schedule is self.scheme.schedule else None)
-        self.substep_error = path.substep_error
-        if np.array_equal(path.schedule.counts, self.state.schedule.counts):
-            return False
-        self.objective.schedule = path.schedule
-        self.lbfgs.move(path)
-        self.accepted(self.state)
-        return True
+        If those are more, and change J much, it first descends again. Gives the status, and whether it did.
+        """
+        for rounds in range(3):
+            state = self.state
+            path = self.scheme.forward(state.control, state if state.schedule is self.scheme.schedule else None)
+            change, counts = abs(path.cost - state.cost), np.maximum(path.schedule.counts, state.schedule.counts)
+            if rounds == 2 or change <= 10 * self.enough or counts.sum() < 1.5 * len(state.schedule):
+                break
+            self.objective.schedule = state.schedule.with_counts(counts)
+            self._was_lagging()
+            if (status := self.descend(reduction)) != "converged":
+                return status, True
+        self.substep_error, self.objective.schedule = max(path.substep_error, change), path.schedule
+        if path is not state:
+            self.lbfgs.move(path)
+            self.accepted(path, False)
+        return "converged", rounds > 0
 
     def descend(self, reduction: float = 1.0, is_hopeless: Callable[[], bool] = lambda: False) -> str:
         """Bring the gap within the tolerance and, if a few more steps can, down to `reduction` times the first.
@@ -151,7 +152,7 @@ class Search:
                     continue
                 if not near and best.cost < self.state.cost:
                     self.lbfgs.move(objective.resolve(best))
-                    self.accepted(self.state)
+                    self.accepted(self.state, False)
                 return "converged" if near else "max_iterations"
             responded = self.lbfgs.gap > 0.05 * self.effort and self.respond()[0]
             if not responded and self.lbfgs.advance(persist=False):
@@ -234,7 +235,6 @@ class Search:
                 if (loss := filled.cost - self.state.cost) <= max(self.gap, _NOISE * self.effort):
                     self.gap += max(loss, 0)
                     self.lbfgs.move(filled)
-                    self.objective.backward(filled)
                     return
 
     def try_start(self, control: Array, responding: bool = False) -> bool:
@@ -259,7 +259,7 @@ class Search:
                 objective.schedule, self.lbfgs.pairs = other.schedule, rival.lbfgs.pairs
                 objective.final_price = other.final_price
                 self.lbfgs.move(rival.state)
-                self.accepted(self.state)
+                self.accepted(self.state, False)
         return better
 
     def is_convex_towards(self, control: Array) -> bool:
