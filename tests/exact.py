@@ -23,7 +23,7 @@ def values(expression, t=0.0, **coordinates):
 class Linear:
     """The density has mass 1. `solid` is 2D's, and `drift`, `radial` and data that depend on t are 1D's.
 
-    With `radial`, x is the distance from the centre of a plane. `beta` is that of the side at the largest x.
+    With `radial`, x is the distance from the centre of a plane. With `absorbs`, the side at the largest x is an exit.
     """
 
     bounds: tuple
@@ -35,7 +35,7 @@ class Linear:
     terminal: str = "0"
     drift: str = "0"
     solid: str = "0"
-    beta: float = 0.0
+    absorbs: bool = False
     radial: bool = False
 
     def minimum(self, cells, steps, order=2):
@@ -63,7 +63,7 @@ class Linear:
 
     def _door(self, h):
         """The rate at which φ in the last cell is drawn to 1."""
-        return 1 / (h / self.beta + h * h / self.sigma**2) if self.beta else 0.0
+        return self.absorbs * self.sigma**2 / (h * h)
 
     def _line_step(self, at, widths, tau):
         (h,), x, heat = widths, at["x"], self.gamma * self.sigma**2
@@ -116,7 +116,6 @@ class Linear:
             tables["model"]["drift"] = self.drift
         if self.solid != "0":
             tables["domain"]["obstacle"] = self.solid
-        if self.beta:
-            beta = "inf" if np.isinf(self.beta) else self.beta
-            tables["exits"] = [{"where": f"x == {self.bounds[0][1]}", "beta": beta}]
+        if self.absorbs:
+            tables["exits"] = [{"where": f"x == {self.bounds[0][1]}", "beta": "inf"}]
         return tables

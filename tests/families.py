@@ -71,7 +71,7 @@ def maze(random):
         initial=f"{_bump(0.12, 0.1)} * {_bump(_pick(random, 0.2, 0.5), 0.15, 'y')}",
         running="1",
         solid=solid,
-        beta=float(random.choice([2, np.inf])),
+        absorbs=True,
     )
     tables = problem.tables([int(n) for n in random.integers(36, 56, 2)], int(random.integers(20, 36)))
     return tables, partial(problem.minimum, (80, 80), 150, order=4 / 3)
@@ -81,7 +81,7 @@ def smooth(random):
     running = f"{_pick(random, 0.5, 3)} * (x - {_pick(random, -0.2, 0.6)})**2"
     drift = f"{_pick(random, -0.6, 0.6)} * sin({_pick(random, 1, 4)} * x + {_pick(random, 0, 2)} * t)"
     terminal = f"{_pick(random, 0, 1)} * (1 + cos(3 * x))"
-    return _line(random, running=running, terminal=terminal, drift=drift, beta=float(random.choice([0, 1, np.inf])))
+    return _line(random, running=running, terminal=terminal, drift=drift, absorbs=random.random() < 0.4)
 
 
 def coarse(random):
@@ -114,7 +114,7 @@ def narrow(random):
     if kind == 2:  # The slope of a thin ridge, whose average over any cell around it is zero.
         slope = f"{_pick(random, 0.1, 0.4) / width**2:.0f} * (x - {place}) * {_bump(place, width)}"
         data = {"running": "(x - 0.5)**2", "drift": slope}
-    return _line(random, (50, 130), reference=(6000, 200), sigma=_pick(random, 0.35, 0.5), **data)
+    return _line(random, (50, 130), reference=(4000, 1200), sigma=_pick(random, 0.35, 0.5), **data)
 
 
 def pulses(random):

@@ -1,7 +1,9 @@
+import h5py
 import numpy as np
 import pytest
+from families import channel, ring
 from PIL import Image
-from support import session, task
+from support import session, solve, task
 
 from mfpetsc import InputError
 from mfpetsc.geometry.survey import survey
@@ -20,8 +22,8 @@ ROOM = {
 def exited_on_every_level(obstacle):
     with session(ROOM, {"domain.obstacle": obstacle, "solver.levels": 4}) as opened:
         fractions = []
-        for geometry, times in plan_levels(opened.geometry, opened.setting.scope, opened.setting.layout):
-            with opened.build(geometry, times) as scheme:
+        for stage in plan_levels(opened.geometry, opened.setting.scope, opened.setting.layout):
+            with opened.build(stage.geometry, stage.times) as scheme:
                 fractions.append(scheme.forward(smooth_control(scheme, 0)).exited.sum() / scheme.level.mass)
         return fractions, opened.warnings
 
@@ -41,7 +43,7 @@ def test_no_level_closes_a_narrow_door(centre):
 
 
 def test_door_has_its_own_width_and_not_the_grids():
-    geometry, _ = survey(task(ROOM).specification)
+    geometry = survey(task(ROOM).specification)
     (door,) = geometry.doors
     assert door.cover.sum() / 51 == pytest.approx(0.026, rel=0.03)
 
@@ -60,6 +62,67 @@ def test_floor_plan_is_the_right_way_up_and_keeps_a_one_pixel_wall(mode):
     if mode == "RGBA":  # Black ink on a transparent, black sheet.
         image = Image.fromarray(np.dstack([0 * pixels] * 3 + [255 - pixels]))
     image.save("plan.png")
-    free = survey(task(ROOM, {"domain.obstacle": {"file": "plan.png"}}).specification)[0].fill
-    assert not free[-1, 0] and free[0, 0] and free[-1, -1]
-    assert not free[:, 70].any()
+    cuts = survey(task(ROOM, {"domain.obstacle": {"file": "plan.png"}}).specification).cuts
+    assert cuts.fill[[-1, 0, -1], [0, 0, -1]].tolist() == [0, 1, 1]
+    assert not cuts.apertures[0][:, 70].any()
+
+
+def volume(obstacle, points, **overrides):
+    bounds = [[-1, 1]] * len(points)
+    tables = {key: value for key, value in ROOM.items() if key != "exits"}
+    domain = {"bounds": bounds, "points": points, "obstacle": obstacle} | overrides
+    geometry = survey(task(tables | {"domain": domain}).specification)
+    assert geometry.shown_volumes().sum() == pytest.approx(geometry.volumes(geometry.mesh.whole).sum())
+    return geometry.shown_volumes().sum()
+
+
+@pytest.mark.parametrize(
+    ("obstacle", "points", "periodic", "solid"),
+    [
+        ("abs(x - 0.123) < 0.0371", [31], False, 0.0742),
+        ("abs(x - 0.123) < 0.0371 and y > -0.4141", [21, 26], False, 0.0742 * 1.4141),
+        ("abs(x + y - 0.1) < 0.2", [21, 21], False, 4 - 1.7**2 / 2 - 1.9**2 / 2),
+        ("(x - 0.1)^2 + y^2 < 0.3", [23, 19], False, 0.3 * np.pi),
+        ("(abs(x) - 1)^2 + y^2 < 0.3", [23, 19], True, 0.3 * np.pi),
+        ("(x - 0.1)^2 + y^2 + z^2 < 0.36", [15, 17, 16], False, 4 / 3 * np.pi * 0.216),
+    ],
+)
+def test_cut_cells_hold_the_free_volume(obstacle, points, periodic, solid):
+    found = volume(obstacle, points, periodic=[periodic] * len(points))
+    assert 2 ** len(points) - found == pytest.approx(solid, rel=2e-3 if len(points) == 3 else 3e-4)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_thin_wall_at_any_angle_lets_nothing_through_and_takes_no_mass_across(seed):
+    random = np.random.default_rng(seed)
+    angle, offset = random.uniform(-0.9, 0.9), random.uniform(0.9, 1.1)
+    side = f"(x - {offset}) * cos({angle}) + (y - 0.5) * sin({angle})"
+    overrides = {"domain.points": [41, 22], "domain.obstacle": f"abs({side}) < 0.003", "model.initial": f"{side} < 0"}
+    with session(ROOM, overrides) as opened:
+        assert opened.finest.forward(smooth_control(opened.finest, 0)).exited.sum() == 0
+        assert opened.finest.level.mass == pytest.approx(offset - 0.003 / np.cos(angle), rel=5e-3)
+
+
+def test_slivers_do_not_make_the_operator_stiff():
+    with session(ROOM, {"domain.obstacle": "(x - 1)^2 + (y - 0.5)^2 < 0.0913"}) as opened:
+        cells, spacing = opened.finest.cells, opened.geometry.mesh.spacing
+        assert (cells.area[0] * cells.per_volume).max() * spacing[0] < 4.1
+
+
+@pytest.mark.parametrize(("family", "options"), [(ring, {}), (channel, {"angle": 0.4}), (channel, {"angle": 0})])
+def test_curved_slanted_and_offset_walls_converge_at_second_order(family, options):
+    errors = []
+    for points in (21, 41, 81):
+        tables, reference = family(np.random.default_rng(1), (points, points + 1), **options)
+        errors.append(solve(tables, {"time.steps": points, "solver.levels": 1, "solver.tolerance": 1e-5}).cost)
+    errors = np.abs(np.array(errors) - reference()[0])
+    assert np.log2(errors[0] / errors[2]) / 2 > 1.6
+
+
+def test_stored_density_sums_to_the_mass_and_is_zero_in_obstacles():
+    solution = solve(ROOM, {"domain.points": [31, 16], "domain.obstacle": "(x - 0.5)^2 + (y - 0.5)^2 < 0.07"})
+    solution.save("out", plots=False)
+    with h5py.File("out/solution.h5") as file:
+        assert np.vdot(file["volume"][:], solution.density[-1]) == pytest.approx(solution.summary["mass_final"])
+    inside = (solution.x - 0.5) ** 2 + (solution.y[:, None] - 0.5) ** 2 < 0.07
+    assert not solution.density[:, inside].any() and not solution.control[:, inside].any()

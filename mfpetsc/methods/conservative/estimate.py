@@ -21,22 +21,25 @@ Solver = Callable[[Conservative, float], float | None]
 """Gives J on another grid, or None if that cannot be had. It is told the J that this will be compared with."""
 _AFFORDABLE = 1_200_000
 """Points times steps, for a grid that is finer than the problem's own."""
+_CORNER_TRUST = 1.5
+"""The coarsest mesh barely resolves a gap between obstacles, and shows a lower order than finer ones do."""
 _FIELDS = 15
 """What a search keeps, against the densities that one sweep may."""
 
 
-def extrapolated(last: float, before: float | None, smooth: bool) -> float:
+def extrapolated(last: float, before: float | None, smooth: bool, trust: float = 1.0) -> float:
     """The error after the `last` change of J under halving. `before` is the change under the halving before.
 
-    Halving divides the error by 4 at second order, and by 2 at first. The last change may be small by chance,
-    so the one before is trusted to shrink no faster than that.
+    Halving divides the error by 4 at second order, by 2 at first, and by less still in the layer before a terminal
+    cost that jumps. The last change may be small by chance, and with rough data often is, so the one before sets a
+    floor. `trust` is how much faster than between these coarse grids the error is taken to fall from here on.
     """
-    best = 4.0 if smooth else 2.8
+    most, floor = (3.0, 1 / 16) if smooth else (1.8, 1 / 6)
     if before is None:
-        return 2 * abs(last) / best
-    ratio = before / last if last else best
-    shrinking = max(ratio if ratio > 0 else 2.0, 1.6) - 1
-    return max(abs(last) / min(shrinking * (1 if smooth else 1.5), best - 1), abs(before) / (4 * best))
+        return abs(last) / (2 if smooth else 1.5)
+    if before * last <= 0:
+        return max(abs(last), 2 * floor * abs(before))
+    return max(abs(last) / min(trust * max(before / last - 1, 0.3), most), floor * abs(before))
 
 
 def most_points(session: Session[Conservative], steps: int) -> float:
@@ -91,7 +94,7 @@ class Estimate:
         if others and (last := self._change((own, times), (others[0], times))) is not None:
             half = halved(times) if len(times) > 2 else times
             before = self._change((others[0], half), (others[1], half)) if others[1:] else None
-            error = extrapolated(last, before, self._is_smooth)
+            error = extrapolated(last, before, self._is_smooth, _CORNER_TRUST if own.cuts else 1.0)
         narrow = self._finest.level.narrow_terms()
         if error is not None and not narrow:
             return error
