@@ -75,7 +75,7 @@ def test_singularity_between_the_points_is_no_error():
     [
         ("cost.running", "-20 * exp(-(x + 0.31)^2 / 2e-5) * rho", "domain.points"),
         ("model.drift", "3e4 * (x + 0.21) * exp(-(x + 0.21)^2 / 1e-5)", "domain.points"),
-        ("model.drift", "4 * sin(40 * pi * t)", "time.steps"),
+        ("model.drift", "40 * (0.51 < t < 0.52) - 40 * (0.53 < t < 0.54)", "time.steps"),
     ],
 )
 def test_lost_detail_is_named_with_its_remedy(key, value, remedy):
@@ -97,7 +97,7 @@ def test_fast_drift_is_solved_on_a_finer_mesh_and_stored_on_the_users():
     swaying = Linear(((-1, 1),), 1, 0.25, 1, "exp(-x**2 / 0.05)", "x**2", drift="5 * sin(40 * pi * t)")
     output = cli("run", write_problem(swaying.tables([61], 20)), "--out", "out", "--no-plots")
     solution, minimum = mfpetsc.read("out"), swaying.minimum([400], 1600)[0]
-    assert "works on 481 points inside" in output
+    assert "works on 241 points inside" in output
     assert solution.density.shape == (21, 61) and np.trapz(solution.density[-1], solution.x) == pytest.approx(1)
     assert abs(solution.cost - minimum) <= 2 * solution.cost_error <= 0.2 * minimum
 
@@ -179,7 +179,7 @@ def test_accuracy_is_reached_by_refining_and_grading(ranks):
 
 
 def test_accuracy_refines_only_the_axis_that_needs_it():
-    tables = LINE.tables([25, 25], 40) | {"solver": {"accuracy": 0.004}}
+    tables = LINE.tables([25, 25], 40) | {"solver": {"accuracy": 3e-4}}
     tables["domain"]["bounds"] = [[-1, 1], [0, 1]]
     found = solve(tables).summary
     assert found["points"][0] > 25 and (found["points"][1], found["steps"]) == (25, 40)

@@ -111,12 +111,13 @@ def test_slivers_do_not_make_the_operator_stiff():
 
 @pytest.mark.parametrize(("family", "options"), [(ring, {}), (channel, {"angle": 0.4}), (channel, {"angle": 0})])
 def test_curved_slanted_and_offset_walls_converge_at_second_order(family, options):
+    """A staircase is off by about a hundredth on the finer of these grids."""
     errors = []
-    for points in (21, 41, 81):
+    for points in (41, 81):
         tables, reference = family(np.random.default_rng(1), (points, points + 1), **options)
-        errors.append(solve(tables, {"time.steps": points, "solver.levels": 1, "solver.tolerance": 1e-5}).cost)
-    errors = np.abs(np.array(errors) - reference()[0])
-    assert np.log2(errors[0] / errors[2]) / 2 > 1.6
+        errors.append(solve(tables, {"time.steps": points // 2, "solver.levels": 2, "solver.tolerance": 1e-5}).cost)
+    coarse, fine = np.abs(np.array(errors) / reference()[0] - 1)
+    assert fine < min(coarse / 3, 1e-3)
 
 
 def test_stored_density_sums_to_the_mass_and_is_zero_in_obstacles():

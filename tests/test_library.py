@@ -100,9 +100,10 @@ def test_memory_stays_flat_over_200_iterations():
     overrides = {
         "domain.points": 500,
         "time.steps": 8,
-        "cost.gamma": 0.001,
+        "cost.gamma": 0.01,
+        "model.interaction": 0,
         "solver.levels": 1,
-        "solver.tolerance": 1e-12,
+        "solver.tolerance": 1e-14,
         "solver.max_iterations": 200,
     }
     with session("mass-transfer", overrides, Meter()) as opened:

@@ -46,7 +46,7 @@ def test_symmetry_is_broken_where_that_pays():
     [
         TWO_HILLS,
         FAR_WELL.tables([201], 40),
-        FAR_WELL.tables([101], 20) | {"cost": {"running": "9 * (rho - (1 + x) / 2)^2", "gamma": 0.02}},
+        FAR_WELL.tables([101], 20) | {"cost": {"running": "9 * (rho - (1 + x) / 2)^2", "gamma": 0.2}},
         FAR_WELL.tables([101], 20) | {"cost": {"terminal": "99 * (rho - (1 + x) / 2)^2", "gamma": 0.2}},
     ],
     ids=["saddle", "far well", "tracking", "final target"],

@@ -11,7 +11,7 @@ import numpy as np
 from mfpetsc.arrays import Array, along
 from mfpetsc.geometry.lattice import Lattice
 
-_CRUMB = 0.01
+_CRUMB = 1e-3
 """A piece with less than this share of its cell joins a neighbour."""
 _SLIVER = 0.25
 """No cell is left thinner than this behind its widest face, or its rates would make the operator stiff."""
@@ -121,7 +121,7 @@ class Cuts:
             start, end = _cells_of(lower, self._owners), _cells_of(upper, self._owners)
             owned = (start >= 0) & (end >= 0)
             for node, cell in ((lower, start), (upper, end)):
-                np.add.at(stranded, node[(cell < 0) & (shares > _CRUMB)], 1)
+                np.add.at(stranded, node[(cell < 0) & (shares > 0.01)], 1)
             start, end, widths = start[owned], end[owned], widths[owned]
             straight = self.step(start, axis, 1) == end
             np.add.at(self.apertures[axis].reshape(-1), start[straight], widths[straight] / areas[start[straight]])

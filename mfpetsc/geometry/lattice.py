@@ -71,6 +71,7 @@ class Lattice:
         """The free share of its cell that each node stands for; or of the `face` (axis, 0 or −1), on that alone.
 
         This is the trapezoid rule, corrected by the true place of the wall between a free node and a solid one.
+        Each axis gives such a correction. Those that meet the wall most squarely count most.
         """
         free = self.pieces > 0 if face is None else self.pieces[along(face[0], [face[1]])] > 0
         axes = [axis for axis in self.axes if face is None or axis != face[0]]
@@ -78,21 +79,22 @@ class Lattice:
         shares = free * np.float32(1)
         for axis in axes:
             shares *= spread(lines[axis], axis)
-        corrections, walled = np.zeros(free.shape, np.float32), np.zeros(free.shape, np.int8)
+        corrections, weights = np.zeros(free.shape, np.float32), np.zeros(len(free))
         for axis in axes:
-            meets = np.zeros(free.shape, bool)
-            for step, own, other in ((1, slice(-1), slice(1, None)), (-1, slice(1, None), slice(-1))):
-                row, *nodes = np.nonzero(free[along(axis, own)] & ~free[along(axis, other)])
+            crossings = free[along(axis, slice(-1))] != free[along(axis, slice(1, None))]
+            weight = np.mean(crossings, axis=tuple(range(1, free.ndim))) ** 4 * self.divisions[axis] ** 4
+            weights += weight
+            for step, own in ((1, slice(-1)), (-1, slice(1, None))):
+                row, *nodes = np.nonzero(crossings & free[along(axis, own)])
                 nodes[-1 - axis] = nodes[-1 - axis] + (step < 0)
                 fractions = [nodes[-1 - a] / self.divisions[a] for a in self.axes]
                 if face:
                     fractions[face[0]] = fractions[face[0]] - face[1]
                 reach = self._reach(self.cells[row], fractions, axis, step / self.divisions[axis])
                 across = math.prod(lines[a][nodes[-1 - a]] for a in axes if a != axis)
-                corrections[(row, *nodes)] += (reach - 0.5) / self.divisions[axis] * across
-                meets[(row, *nodes)] = True
-            walled += meets
-        return shares + corrections / np.maximum(walled, 1)  # Each axis that meets a slanted wall corrects it wholly.
+                corrections[(row, *nodes)] += (reach - 0.5) / self.divisions[axis] * across * weight[row]
+        corrections /= spread(np.where(weights > 0, weights, 1), self.mesh.dimension)
+        return shares + corrections
 
     def _reach(self, cells: Array, fractions: list[Array], axis: int, step: float) -> Array:
         """The share of a step along an axis that is free."""
