@@ -107,7 +107,7 @@ def gradient(repeats: int) -> Iterator[Row]:
             cost = ReducedCost(scheme, Precision.of_search(1e-4, budget.trace_bytes))
             sides = (
                 partial(seconds_of, lambda cost=cost, control=control: cost.backward(cost.forward(control))),
-                partial(seconds_of, partial(scheme.forward, control)),
+                partial(seconds_of, partial(scheme.sweep, control, scheme.schedule)),
             )
             both, forward = alternate(repeats, *sides)
         yield slower(f"cost and gradient, {label}", both, "one forward sweep", forward, 4)
@@ -124,7 +124,7 @@ def products(repeats: int) -> Iterator[Row]:
             x.set(1.0)
             sweep, bare = alternate(
                 repeats,
-                lambda scheme=scheme: seconds_of(lambda: scheme.forward(scheme.no_control)),
+                lambda scheme=scheme: seconds_of(lambda: scheme.sweep(scheme.no_control, scheme.schedule)),
                 lambda matrix=matrix, x=x, y=y, n=count: seconds_of(
                     lambda: [matrix.multTranspose(x, y) for _ in range(n)]
                 ),

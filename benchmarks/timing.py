@@ -56,6 +56,7 @@ def execute(command: Command) -> Run:
             *command.options,
         ]
         words += [f"--set={key}={json.dumps(value)}" for key, value in command.overrides.items()]
+        words += ["--set=solver.levels=1"] * (command.verb == "simulate")  # One sweep, without the error bar.
         start = time.perf_counter()
         done = subprocess.run(words, env=ENVIRONMENT, capture_output=True, text=True, timeout=3600)
         seconds = time.perf_counter() - start

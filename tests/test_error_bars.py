@@ -75,11 +75,11 @@ def test_singularity_between_the_points_is_no_error():
     [
         ("cost.running", "-20 * exp(-(x + 0.31)^2 / 2e-5) * rho", "domain.points"),
         ("model.drift", "3e4 * (x + 0.21) * exp(-(x + 0.21)^2 / 1e-5)", "domain.points"),
-        ("model.drift", "40 * (0.51 < t < 0.52) - 40 * (0.53 < t < 0.54)", "time.steps"),
+        ("model.drift", "4 * sin(8 * pi * t)", "time.steps"),
     ],
 )
 def test_lost_detail_is_named_with_its_remedy(key, value, remedy):
-    warnings = solve(LINE.tables([51], 20), {key: value}).summary["warnings"]
+    warnings = solve(LINE.tables([51], 4), {key: value}).summary["warnings"]
     assert any(f'{key} = "{value}"' in text and text.endswith(f"Raise {remedy}") for text in warnings)
 
 

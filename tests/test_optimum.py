@@ -64,7 +64,7 @@ def test_few_sweeps_reach_the_minimum_and_the_tolerance_is_kept(case, most):
         outcome = optimise(opened)
     minimum = outcome.trajectory.cost
     assert outcome.status == "converged"
-    assert next(sweeps for sweeps, cost in log.entries if cost <= minimum * (1 + 1e-4)) <= most
+    assert next(sweeps for sweeps, cost in log.entries if cost <= log.entries[-1][1] * (1 + 1e-4)) <= most
     assert solve(case, grid).cost == pytest.approx(minimum, rel=3e-4)
 
 
@@ -117,7 +117,10 @@ def test_run_that_stops_short_says_so_and_keeps_its_best_control(overrides, stat
 
 
 def test_initial_density_that_falls_between_the_points_is_warned_of():
-    with session("crowd", {"domain.points": 41, "model.initial": "exp(-(x - 0.02)^2 / 2e-4)"}) as opened:
+    overrides = {"domain.points": 41, "time.steps": 20, "model.initial": "exp(-(x - 0.02)^2 / 1e-4)"}
+    found = solve("crowd", overrides | {"solver.levels": 1}).summary
+    assert "model.initial" in found["warnings"][0] and found["mass_initial"] == pytest.approx(np.sqrt(np.pi) / 100)
+    with session("crowd", overrides | {"solver.method": "paper"}) as opened:
         assert "does not resolve model.initial" in opened.warnings[0]
 
 

@@ -27,8 +27,8 @@ _RULES = (
 """By dimension, rank-1 lattices: the count of places that each axis sees, and the generator."""
 _SEARCH = 200_000
 """The evaluations that one search of a mesh may take, if that leaves each cell the smallest rule."""
-_ROUGH = 0.06
-"""A cell is rough if a quadratic misses its values by this share of their range."""
+_ROUGH = 0.04
+"""A cell is rough if a quadratic misses its values by this share of their range in it and the cells around."""
 _NEGLIGIBLE = 1e-5
 _MARGIN = 2
 """Cells around a rough one are averaged too, so that all of a narrow feature is treated alike."""
@@ -97,20 +97,20 @@ def find_roughness(function: Function, mesh: Mesh, box: Box, effort: float = 1.0
     scale = float(np.ptp(np.quantile(seen, [0.01, 0.99]))) if len(seen) else 0.0
     lines = []
     for axis, part in enumerate(box[::-1]):
-        index = np.arange(part.start - _MARGIN, part.stop + _MARGIN + 1)
+        index = np.arange(part.start - _MARGIN - 1, part.stop + _MARGIN + 2)
         lines.append(mesh.line(axis).take(index, mode="wrap" if mesh.periodic[axis] else "clip"))
     misses, lowest, mean, highest = np.concatenate(list(_statistics(function, mesh, lines, which)), axis=1)
     floor = _NEGLIGIBLE * scale + 1e-9 * np.abs(mean)
-    rough = misses > _ROUGH * (highest - lowest) + floor
     inner = (slice(1, -1),) * dimension
     top, bottom = (_around(values, pick, dimension) for values, pick in ((highest, np.maximum), (lowest, np.minimum)))
+    rough = misses[inner] > _ROUGH * (top - bottom) + floor[inner]
     hidden = np.maximum(
         highest[inner] - _around(mean, np.maximum, dimension), _around(mean, np.minimum, dimension) - lowest[inner]
     )
-    narrow = rough[inner] & (hidden > 0.3 * (top - bottom) + 100 * floor[inner])
+    narrow = rough & (hidden > 0.3 * (top - bottom) + 100 * floor[inner])
     for _ in range(_MARGIN):
         rough = _around(rough, np.logical_or, dimension)
-    return Roughness(rough, narrow[inner])
+    return Roughness(rough, narrow[(slice(_MARGIN, -_MARGIN),) * dimension])
 
 
 def _statistics(function: Function, mesh: Mesh, lines: list[Array], which: int) -> Iterator[Array]:
@@ -147,16 +147,19 @@ class Probes:
         return Probes(self.cells[chosen], [line[:, chosen] for line in self.positions], self.weights[:, chosen])
 
 
+def near_walls(geometry: Geometry, box: Box, across: int | None) -> Array:
+    """The points of a block, or its edges `across` an axis, whose own position may lie in an obstacle."""
+    if (cuts := geometry.cuts) is None:
+        return np.broadcast_to(False, [part.stop - part.start for part in box])
+    return ~cuts.centred[box] if across is None else (cuts.is_cut | np.roll(cuts.is_cut, -1, -1 - across))[box]
+
+
 def lay_probes(function: Function, geometry: Geometry, box: Box, rough: Array, across: int | None) -> Iterator[Probes]:
     """Probes in the free parts of the `rough` cells, or of their edges `across` an axis, a batch at a time.
 
-    Those whose own position may lie in an obstacle get probes too.
+    Those `near_walls` get probes too.
     """
-    mesh, cuts = geometry.mesh, geometry.cuts
-    if cuts and across is None:
-        rough = rough | ~cuts.centred[box]
-    elif cuts and across is not None:
-        rough = rough | (cuts.is_cut | np.roll(cuts.is_cut, -1, -1 - across))[box]
+    mesh, rough = geometry.mesh, rough | near_walls(geometry, box, across)
     cells = np.flatnonzero(rough & ((geometry.volumes(box) if across is None else geometry.areas(box, across)) > 0))
     rule = _rule(mesh.dimension, int(mesh.dimension == 3 and mesh.size > _SEARCH))
     for start in range(0, len(cells), count := _SEARCH // rule.shape[1]):

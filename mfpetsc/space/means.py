@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfpetsc.arrays import Array, Values
-from mfpetsc.geometry.quadrature import Probes
+from mfpetsc.geometry.quadrature import Probes, near_walls
 from mfpetsc.problem.expressions import calculus
 from mfpetsc.problem.expressions.parser import Node, constant
 from mfpetsc.problem.expressions.terms import Term
@@ -52,6 +52,8 @@ class Means:
         self.node = calculus.fold(term.node, sites.scope.variables(term.names, sites.positions) | given)
         fields, copied = _fields(self.node), False
         is_linear = self.node.operation == "constant" or (_is_linear(self.node) and not harmonic)
+        # A value that is not finite stays, to be reported: it may have no average. Only in an obstacle is it no fault.
+        walled = near_walls(sites.geometry, sites.box, sites.across)
         for probes, narrow in sites.probes(term, time) if sites.averaged and fields else ():
             if not copied:
                 fields, copied = [np.array(np.broadcast_to(values, self._shape), float) for values in fields], True
@@ -59,7 +61,9 @@ class Means:
             probed = [np.broadcast_to(values, probes.weights.shape) for values in _fields(node)]
             lean = sites.lean * narrow
             for values, at_probes in zip(fields, probed, strict=True):
-                values.flat[probes.cells] = self._mean(probes.weights, at_probes, lean) if is_linear else at_probes[0]
+                own = values.flat[probes.cells]
+                mean = self._mean(probes.weights, at_probes, lean) if is_linear else at_probes[0]
+                values.flat[probes.cells] = np.where(np.isfinite(own) | walled.flat[probes.cells], mean, own)
             if not is_linear:
                 self._keep(probes, lean, node, probed)
         self.node = _with_fields(self.node, iter(fields))

@@ -83,6 +83,8 @@ class Estimate:
     def bar(self, substeps: float, search: float) -> ErrorBar | None:
         """`substeps` is their error, and `search` the distance of `cost` from the minimum on its grid."""
         if self._problem.solver.levels == 1:
+            self._warn_of_narrow(self._finest.level.narrow_terms())
+            self._warn_of_fast()
             return None
         space, time = self._space(), self._time()
         if space is None or time is None:
@@ -100,11 +102,7 @@ class Estimate:
             return error
         lost = self._beyond_the_mesh(narrow)
         if narrow and (lost is None or lost > max(1e-4 * abs(self._cost), (error or 0) / 2)):
-            for term in narrow:
-                self._session.warn(
-                    f"{term.label} has detail that is narrower than a cell. It is averaged, and the error bar "
-                    f"{'cannot allow' if lost is None else 'allows'} for that. Raise domain.points"
-                )
+            self._warn_of_narrow(narrow)
         return max((part for part in (error, lost) if part is not None), default=None)
 
     def _beyond_the_mesh(self, narrow: list[Term]) -> float | None:
@@ -139,12 +137,19 @@ class Estimate:
             if lost is None and geometry.mesh.size <= most_points(self._session, len(finer) - 1):
                 lost = self._change((geometry, times), (geometry, finer))
         if pieces.lost or lost is None or abs(lost) > max(1e-3 * abs(self._cost), (error or 0) / 2):
-            for term in pieces.fast:
-                means = (
-                    "Even substeps miss that" if term in pieces.lost else "Substeps follow it, but the control cannot"
-                )
-                self._session.warn(f"{term.label} varies within a time step. {means}. Raise time.steps")
+            self._warn_of_fast()
         return error if lost is None else max(error or 0, (4 if pieces.lost else 4 / 3) * abs(lost))
+
+    def _warn_of_narrow(self, terms: list[Term]) -> None:
+        for term in terms:
+            self._session.warn(
+                f"{term.label} has detail that is narrower than a cell, and is averaged. Raise domain.points"
+            )
+
+    def _warn_of_fast(self) -> None:
+        for term in (pieces := self._finest.pieces).fast:
+            means = "Even substeps miss that" if term in pieces.lost else "Substeps follow it, but the control cannot"
+            self._session.warn(f"{term.label} varies within a time step. {means}. Raise time.steps")
 
     def by_axis(self, bar: ErrorBar) -> ErrorBar:
         """With the error of space shared out among the axes, by halving each alone."""

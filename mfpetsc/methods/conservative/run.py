@@ -241,7 +241,9 @@ class _Run(Owner):
                 search.descend(0.1, lambda: search.gap <= 0.15 * abs(search.state.cost - rival))
                 if self.is_dragged:
                     search.mend_substeps(1.0)
-                return search.state.cost - min(search.gap / 2, 0.15 * abs(search.state.cost - rival))
+                return (search.minimum or search.state.cost) - min(
+                    search.gap / 2, 0.15 * abs(search.state.cost - rival)
+                )
         finally:
             self.progress.iterations = iterations
 
@@ -259,7 +261,7 @@ class _Run(Owner):
         if self.search and math.isfinite(gap := self.search.gap):
             self.control = best.control
             solver = self._minimum_on if status in ("converged", "stalled") else lambda *_: None
-            estimate = Estimate(self.session, self.stages, best.cost, self.minima, solver)
+            estimate = Estimate(self.session, self.stages, self.search.minimum or best.cost, self.minima, solver)
             error = _bar(self.session, estimate, best.cost, self.search.substep_error, gap)
         if self._idle_beats(best) and self.idle:
             best = self.idle

@@ -47,6 +47,8 @@ class Search:
         self.lbfgs = Lbfgs(objective, objective.resolve(objective.forward(control)), session.budget.pairs, pairs)
         self.accepted: Callable[[Path, bool], None] = lambda *_: None
         self.substep_error = 0.0
+        self.minimum: float | None = None
+        """J with the search's own substeps, once `mend_substeps` has replaced them."""
         self._is_tracking = stiff_costs(self.scheme, self.state)[0]
         if self._is_tracking and tolerance >= 1e-3:  # Far from the minimum, thin tails would only shorten the steps.
             objective.vacuum = min(tolerance, 1e-2)
@@ -102,12 +104,17 @@ class Search:
             state = self.state
             path = self.scheme.forward(state.control, state if state.schedule is self.scheme.schedule else None)
             change, counts = abs(path.cost - state.cost), np.maximum(path.schedule.counts, state.schedule.counts)
-            if rounds == 2 or change <= 10 * self.enough or counts.sum() < 1.5 * len(state.schedule):
+            if (
+                rounds == 2
+                or change <= max(10 * self.enough, 0.01 * self.effort)
+                or counts.sum() < 1.5 * len(state.schedule)
+            ):
                 break
             self.objective.schedule = state.schedule.with_counts(counts)
             self._was_lagging()
             if (status := self.descend(reduction)) != "converged":
                 return status, True
+        self.minimum = state.cost
         self.substep_error, self.objective.schedule = max(path.substep_error, change), path.schedule
         if path is not state:
             self.lbfgs.move(path)

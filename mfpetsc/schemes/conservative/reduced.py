@@ -116,8 +116,8 @@ class ReducedCost(Objective[Path], Owner):
         return self.total(np.array(sums, float)).T
 
     def step_limit(self, state: Path, gradient: Gradient) -> float:
-        """Twice the largest mean speed at any time, or a slow walk through the box. A stiff cost allows less."""
+        """Twice the largest mean speed at any time, or a slow walk through the box. A price allows less."""
         squares, mass = self._moments(state.control, gradient)
         fastest = np.sqrt((squares / (mass + 1e-3 * mass.max() + 1e-300)).max())
         limit = float(max(2 * fastest, 0.25 * max(self.scheme.grid.mesh.lengths) / self.scheme.times[-1]))
-        return limit if self._newton is None and self.final_price is None else 0.4 * limit
+        return limit if self.final_price is None else 0.4 * limit

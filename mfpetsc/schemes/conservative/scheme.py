@@ -23,7 +23,7 @@ from mfpetsc.schemes.conservative.stepper import Stepper
 from mfpetsc.space.level import Setting
 
 LARGEST_LAG = 0.02
-_LARGEST_DRAG = 0.02
+_LARGEST_DRAG = 0.04
 """The `distance` by which halving the substeps may move the density."""
 _MOST_SUBSTEPS, _MOST_PIECES = 128, 4096
 
@@ -79,7 +79,7 @@ class Conservative(Scheme):
             del path
             path = self.sweep(control, finer)
         # Lags that are each small can add up, and coarser levels take substeps that hide it.
-        lagging, doubtful = lags > lags.max() / 30, path.schedule is not self.schedule or lags.max() > LARGEST_LAG / 8
+        lagging, doubtful = lags > lags.max() / 30, path.schedule is not self.schedule or lags.max() > LARGEST_LAG / 4
         while doubtful and (counts := path.schedule.counts * (1 + lagging)).sum() <= 2 * self.most_substeps:
             halved = self.sweep(control, path.schedule.with_counts(counts))
             path.substep_error = 4 / 3 * abs(halved.cost - path.cost)
