@@ -91,6 +91,7 @@ def test_no_petsc_object_is_left_to_the_garbage_collector():
         gc.enable()
 
 
+@pytest.mark.slow
 def test_memory_stays_flat_over_200_iterations():
     class Meter(Observer):
         def iteration(self, number, cost, gap):
@@ -100,8 +101,9 @@ def test_memory_stays_flat_over_200_iterations():
     overrides = {
         "domain.points": 500,
         "time.steps": 8,
-        "cost.gamma": 0.01,
         "model.interaction": 0,
+        "model.sigma": 0.05,
+        "cost.terminal": 0,
         "solver.levels": 1,
         "solver.tolerance": 1e-14,
         "solver.max_iterations": 200,

@@ -31,8 +31,8 @@ def test_xarray_sees_named_dimensions_and_coordinates(results):
     with xarray.open_dataset(results / "3/solution.h5", engine="h5netcdf") as data:
         assert data.density.dims == data.adjoint.dims == ("t", "z", "y", "x")
         assert data.control.dims == ("t", "z", "y", "x", "component")
-        start = data.density.sel(t=0, x=-0.5, y=-0.8, z=0.2, method="nearest")
-        assert float(start) == pytest.approx(0.05 + np.exp(-6 * (0.2**2 + 0.5**2 + 0.5**2)))
+        start = data.density.sel(t=0, x=-0.5, y=-0.09, z=0.2, method="nearest")
+        assert float(start) == pytest.approx(0.05 + np.exp(-6 * (0.2**2 + (0.3 - 0.8 / 9) ** 2 + 0.5**2)))
         assert data.attrs["format"] == 1
 
 

@@ -79,6 +79,7 @@ def test_only_a_convex_problem_is_called_global(overrides, optimality):
 @pytest.mark.parametrize(("key", "added"), [("running", 1.5e4), ("terminal", 0.5e4)])
 def test_constant_in_the_cost_changes_no_control(key, added):
     tables = TWO_HILLS | {"cost": {"running": "(x - 1)^2 * rho", "terminal": "0", "gamma": 0.3}}
+    tables["model"] = tables["model"] | {"interaction": 0.5}  # Rounding could tip a count of substeps.
     plain, raised = solve(tables), solve(tables, {f"cost.{key}": tables["cost"][key] + " + 1e4 * rho"})
     assert raised.cost - added == pytest.approx(plain.cost, rel=1e-3)
     assert raised.density == pytest.approx(plain.density, abs=5e-3 * plain.density.max())

@@ -34,12 +34,12 @@ def extrapolated(last: float, before: float | None, smooth: bool, trust: float =
     cost that jumps. The last change may be small by chance, and with rough data often is, so the one before sets a
     floor. `trust` is how much faster than between these coarse grids the error is taken to fall from here on.
     """
-    most, floor = (3.0, 1 / 16) if smooth else (1.8, 1 / 6)
+    least, most, floor = (0.7, 3.0, 1 / 16) if smooth else (0.3, 1.8, 1 / 6)
     if before is None:
         return abs(last) / (2 if smooth else 1.5)
     if before * last <= 0:
         return max(abs(last), 2 * floor * abs(before))
-    return max(abs(last) / min(trust * max(before / last - 1, 0.3), most), floor * abs(before))
+    return max(abs(last) / min(trust * max(before / last - 1, least), most), floor * abs(before))
 
 
 def most_points(session: Session[Conservative], steps: int) -> float:
