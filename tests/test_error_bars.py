@@ -47,6 +47,10 @@ def test_errors_of_space_and_time_are_told_apart(points, steps, part):
         ("(abs(x - 0.3 * t) < 0.01) * rho", 0.01),
         ("(0.5101 < t < 0.5102) * 1e4 * rho^2", 0.5),
         ("(0.51 < t < 0.52) * (0.11 < x < 0.125) * rho", 0.01 * 0.015 / 2),
+        ("(abs(t - 0.437) < 1e-6) * 1e5 * rho", 0.2),
+        ("exp(-(t - 0.437)^2 / 1e-12) * 1e6 * rho", math.sqrt(math.pi)),
+        ("(abs(t - 0.43 - 0.01 * x) < 0.005) * (abs(x - 0.71) < 0.01) * rho", 0.01 * 0.01),
+        (lambda x, rho: np.array([2.0 * (place > 0.013) for place in x]) * rho.copy(), 0.987),
         ("cos(10 * pi * t)^2 * rho", 0.5),
         ("max(rho - 1 + (0.11 < x < 0.125), 0)", 0.015 / 2),
         (lambda t, rho: rho * (100 if 0.51 < t < 0.52 else 0), 1),
@@ -124,6 +128,22 @@ def test_agents_warn_when_the_density_is_wrong():
     assert json.loads(Path("out/agents.json").read_text())["warnings"]
 
 
+@pytest.mark.parametrize(
+    ("domain", "sigma", "finer"),
+    [
+        ({"bounds": [[-1, 1]] * 2, "points": [21, 21], "obstacle": "abs(x) < 0.2 and abs(y - 0.04) > 0.02"}, 2, 8),
+        ({"bounds": [[-1, 1]], "points": [41]}, "(x < 0.02)", 50),
+    ],
+    ids=["a gap within a cell", "noise that ends within a cell"],
+)
+def test_error_that_coarser_meshes_share_enters_the_bar(domain, sigma, finer):
+    tables = LINE.tables([3], 10) | {"domain": domain, "cost": {"terminal": "(1 + x) * rho", "gamma": 1}}
+    tables["model"] |= {"sigma": sigma, "initial": "x < -0.2"}
+    found, points = simulated(tables), [finer * (n - 1) + 1 for n in domain["points"]]
+    better = simulated(tables | {"domain": domain | {"points": points}, "solver": {"levels": 1}}, out="fine")
+    assert found["cost_error"] / 5 < abs(found["cost"] - better["cost"]) < 2 * found["cost_error"]
+
+
 def test_simulate_has_an_error_bar_that_holds():
     tables = Linear(((-3, 3),), 1, 0.4, 1, "exp(-(x - 1)**2 / 0.08)", terminal="x**2").tables([61], 8)
     found = simulated(tables | {"control": {"initial": "-2 * t * x"}}, "--set", "cost.gamma=1e-12")
@@ -174,6 +194,7 @@ def test_accuracy_is_reached_by_refining_and_grading(ranks):
     assert "disagree" not in cli("agents", "out", "--count", 2000, "--no-plots")
     again = ("run", "out/problem.toml", "--out", "out", "--no-plots", "--resume")
     assert "holds the converged result" in cli(*again)
+    assert "holds the converged result" in cli("run", write_problem(TARGET.tables([41], 10)), *again[2:])
     cli(*again, "--set", "solver.accuracy=0.004")
     assert summary("out")["cost_error"] <= 0.004 * solution.cost
 

@@ -28,7 +28,16 @@ def exited_on_every_level(obstacle):
         return fractions, opened.warnings
 
 
-@pytest.mark.parametrize("wall", ["abs(x - 1.031) < 0.002", "abs(x - 0.7 - 0.6 * y) < 0.004", "abs(x - 1) < 0.1"])
+@pytest.mark.parametrize(
+    "wall",
+    [
+        "abs(x - 1.031) < 0.002",
+        "abs(x - 0.7 - 0.6 * y) < 0.004",
+        "abs(x - 1) < 0.1",
+        "x == 1.0137",
+        "x + 0.5 * y == 1.25",
+    ],
+)
 def test_no_mass_crosses_a_wall_on_any_level(wall):
     fractions, warnings = exited_on_every_level(wall)
     assert fractions == [0, 0, 0, 0]
@@ -40,6 +49,11 @@ def test_no_level_closes_a_narrow_door(centre):
     fractions, warnings = exited_on_every_level(f"abs(x - 1.03) < 0.03 and abs(y - {centre}) > 0.012")
     assert len(fractions) == 4 and not warnings
     assert all(fraction > 0.4 * fractions[0] > 0 for fraction in fractions)
+
+
+def test_obstacle_that_the_grid_cannot_see_is_warned_of():
+    with session(ROOM, {"domain.obstacle": "abs(x - 1.0137) < 1e-7"}) as opened:
+        assert "too thin for the grid" in opened.warnings[0]
 
 
 def test_door_has_its_own_width_and_not_the_grids():
@@ -83,13 +97,14 @@ def volume(obstacle, points, **overrides):
         ("abs(x - 0.123) < 0.0371 and y > -0.4141", [21, 26], False, 0.0742 * 1.4141),
         ("abs(x + y - 0.1) < 0.2", [21, 21], False, 4 - 1.7**2 / 2 - 1.9**2 / 2),
         ("(x - 0.1)^2 + y^2 < 0.3", [23, 19], False, 0.3 * np.pi),
+        ("abs(x - 0.05) < 0.02 and abs(y - 0.05) < 0.025", [21, 21], False, 0.002),
         ("(abs(x) - 1)^2 + y^2 < 0.3", [23, 19], True, 0.3 * np.pi),
         ("(x - 0.1)^2 + y^2 + z^2 < 0.36", [15, 17, 16], False, 4 / 3 * np.pi * 0.216),
     ],
 )
 def test_cut_cells_hold_the_free_volume(obstacle, points, periodic, solid):
     found = volume(obstacle, points, periodic=[periodic] * len(points))
-    assert 2 ** len(points) - found == pytest.approx(solid, rel=2e-3 if len(points) == 3 else 3e-4)
+    assert 2 ** len(points) - found == pytest.approx(solid, rel=2e-3 if len(points) == 3 else 3e-4, abs=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -104,6 +104,7 @@ def test_memory_stays_flat_over_200_iterations():
         "model.interaction": 0,
         "model.sigma": 0.05,
         "cost.terminal": 0,
+        "time.horizon": 1,
         "solver.levels": 1,
         "solver.tolerance": 1e-14,
         "solver.max_iterations": 200,

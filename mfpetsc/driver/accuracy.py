@@ -22,10 +22,9 @@ _PATIENCE = 3
 
 
 def is_met(problem: Specification, done: Summary) -> bool:
-    """Whether a stored result is as accurate as the problem asks, or else on its grid."""
-    if accuracy := problem.solver.accuracy:
-        return done.cost_error is not None and done.cost_error <= accuracy * abs(done.cost)
-    return done.points is None or (tuple(done.points), done.steps) == (problem.mesh.points, problem.steps)
+    """Whether a stored result is as accurate as the problem asks."""
+    accuracy = problem.solver.accuracy
+    return not accuracy or (done.cost_error is not None and done.cost_error <= accuracy * abs(done.cost))
 
 
 def on_grid_of(problem: Task, archive: Archive) -> Task:

@@ -106,6 +106,10 @@ class Session(Owner, Generic[_Scheme]):
                 f"{self.specification.interaction.label} jumps where the periodic axis {name} wraps round. Only r, "
                 f"and {name}o - {name} in an expression, go the short way; a lone {name} or {name}o is a position"
             )
+        if cuts and not cuts.is_cut.any() and cuts.centred.all():
+            self.warn(
+                "domain.obstacle is solid nowhere, or too thin for the grid to see. Thicken it, or raise domain.points"
+            )
         if cuts and cuts.severed:
             self.warn("a passage in domain.obstacle is too narrow and winding for the grid. Raise domain.points")
         if (trapped := walled_off(self.geometry)) is not None:

@@ -53,6 +53,6 @@ def draw_moments(axes: Axes, archive: Archive) -> None:
         ylabel="mass" if exits else r"max $\rho$",
         title="Mass inside" if exits else "Peak density",
     )
-    axes.set_ylim(bottom=0)
+    axes.set_ylim(0, 1.05 * axes.dataLim.y1 or None)
     if "density_uncontrolled" in archive:
         axes.legend(frameon=False)

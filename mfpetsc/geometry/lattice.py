@@ -45,11 +45,17 @@ class Lattice:
         self.pieces, self.count = ndimage.label(np.concatenate(nodes), joins)
 
     def _near_walls(self) -> Array:
-        """The cells on and beside the grid lines that meet a wall."""
+        """The cells on and beside the grid lines and the diagonals that meet a wall."""
         mesh, met = self.mesh, np.zeros(self.mesh.shape, bool)
         for axis, count in enumerate(self.divisions):
             for box, probe in product(mesh.slabs(), range(-count // 2, count // 2 + 1)):
                 met[box] |= self.solid(mesh.shifted(mesh.positions(box), axis, probe / count)) == self.centred[box]
+        diagonals = product((1, -1), repeat=mesh.dimension) if mesh.dimension > 1 else ()
+        for box, signs, share in product(mesh.slabs(), diagonals, (0.17, 0.33, 0.5)):
+            positions = mesh.positions(box)
+            for axis, sign in enumerate(signs):
+                positions = mesh.shifted(positions, axis, sign * share)
+            met[box] |= self.solid(positions) == self.centred[box]
         for axis in self.axes:
             met = met | np.roll(met, 1, -1 - axis) | np.roll(met, -1, -1 - axis)
         return met

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import permutations
 
 import numpy as np
 
@@ -15,10 +16,14 @@ from mfpetsc.geometry.lattice import Lattice, Solid
 from mfpetsc.problem.data.plans import FloorPlan
 from mfpetsc.problem.definition.schema import Specification
 from mfpetsc.problem.definition.scope import Scope
+from mfpetsc.problem.expressions.structure import without_equations
+from mfpetsc.problem.expressions.terms import Term
 from mfpetsc.problem.mesh import Mesh
 
 _DIVISIONS = (256, 16, 4)
 """By dimension: a wall is seen if it is thicker than this part of one of the problem's own cells."""
+_ROOMY = 3
+"""The width of a gap, in cells, from which coarser meshes show its error."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +60,21 @@ class Geometry:
         return side_box(self.mesh, door.axis, door.upper)
 
     @cached_property
+    def is_cramped(self) -> bool:
+        """Whether some gap between walls is too narrow for the flow around its corners to be resolved."""
+        if self.cuts is None:
+            return False
+        for axis, across in permutations(range(self.mesh.dimension), 2):
+            faces, joins = (np.moveaxis(self.cuts.apertures[a], -1 - across, -1) for a in (axis, across))
+            starts = (faces == 0) | (np.roll(faces, 1, -1) == 0) | (np.roll(joins, 1, -1) == 0)
+            starts[..., 0] = True
+            gaps = np.cumsum(starts)
+            widths, counts = np.bincount(gaps, faces.ravel()), np.bincount(gaps)
+            if ((widths > 0) & (widths < _ROOMY) & (counts < self.mesh.points[across])).any():
+                return True
+        return self.cuts.severed
+
+    @cached_property
     def guests(self) -> tuple[Array, Array]:
         """The cells that hold mass although their point lies in an obstacle, and a free neighbour of each.
 
@@ -79,10 +99,23 @@ def solid_of(problem: Specification) -> Solid:
     obstacle, scope = problem.obstacle, Scope(problem)
     assert obstacle is not None
 
+    if isinstance(obstacle, FloorPlan):
+        plan = obstacle
+        return lambda positions: np.broadcast_to(plan(positions), np.broadcast_shapes(*(p.shape for p in positions)))
+    # An equation is a wall of no thickness, which probes would step over. It gets that of their spacing.
+    tree, differences = without_equations(obstacle.node)
+    term, reach = Term(obstacle.label, tree), np.array(problem.mesh.spacing) / _DIVISIONS[problem.mesh.dimension - 1]
+
+    def holds(difference: Term, positions: Sequence[Array]) -> Array:
+        here, margin = scope.sample(difference, positions), np.full((), 1e-13)
+        for axis, step in enumerate(reach):
+            moved = ([p + by * (a == axis) for a, p in enumerate(positions)] for by in (step, -step))
+            margin = margin + 0.51 * np.minimum(*(np.abs(scope.sample(difference, p) - here) for p in moved))
+        return (np.abs(here) <= margin) * 1.0
+
     def solid(positions: Sequence[Array]) -> Array:
-        if isinstance(obstacle, FloorPlan):
-            return np.broadcast_to(obstacle(positions), np.broadcast_shapes(*(p.shape for p in positions)))
-        return scope.sample(obstacle, positions) != 0
+        equations = {name: holds(Term(term.label, node), positions) for name, node in differences.items()}
+        return scope.sample(term, positions, **equations) != 0
 
     return solid
 

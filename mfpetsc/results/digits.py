@@ -13,7 +13,7 @@ def rounded_up(error: float) -> Decimal:
 def with_error(value: float, error: float | None) -> str:
     if not error or not math.isfinite(error + value):
         return f"{value:.5g}" + ("" if error is None else f" ± {error:g}")
-    bar = rounded_up(max(error, 1e-13 * abs(value)))
+    bar = rounded_up(max(error, 1e-10 * abs(value)))
     shown = Decimal(value).quantize(bar)
     if -9 < (power := max(shown.adjusted(), bar.adjusted())) < 8 and bar.adjusted() > -9:
         return f"{shown:f} ± {bar:f}"

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mfpetsc.arrays import Array, Values
-from mfpetsc.geometry.quadrature import averaging_scope
+from mfpetsc.geometry.normalising import averaging_scope
 from mfpetsc.geometry.survey import Geometry
 from mfpetsc.geometry.timeline import Timeline
 from mfpetsc.parallel.petsc import Owner
@@ -97,6 +97,7 @@ class Level(Owner):
         narrow = [(roughness.at(None)[1] & self.cells.free).any() for roughness, _ in found.values()]
         return [term for term, flag in zip(found, self.team.max(np.array(narrow, float)), strict=True) if flag]
 
-    def is_rough(self) -> bool:
-        """Whether any term in use is averaged anywhere."""
-        return bool(self.team.max(float(any(roughness.rough.any() for roughness, _ in self._points.found.values()))))
+    def is_rough(self, terms: Sequence[Term] | None = None) -> bool:
+        """Whether any of these terms, or else of those in use, is averaged anywhere."""
+        found = self._points.found
+        return bool(self.team.max(float(any(found[term][0].rough.any() for term in terms or found if term in found))))

@@ -1,14 +1,17 @@
 """The points or the edges of one rank, as places at which terms are evaluated."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import partial, reduce
+from functools import reduce
 from operator import or_
 
 import numpy as np
 
 from mfpetsc.arrays import AXES, Array, Box
-from mfpetsc.geometry.quadrature import Function, Probes, Roughness, can_be_rough, find_roughness, lay_probes
+from mfpetsc.errors import ComputationError
+from mfpetsc.geometry.quadrature import Function, Probes, lay_probes
+from mfpetsc.geometry.roughness import Roughness, can_be_rough, find_roughness
 from mfpetsc.geometry.survey import Geometry
 from mfpetsc.problem.definition.scope import Scope
 from mfpetsc.problem.expressions.structure import parts_in
@@ -47,11 +50,16 @@ class Sites:
         )
 
     def _function(self, term: Term, time: float) -> Function:
-        return partial(self.scope.sample, term, t=time, rho=self.density)
+        def function(positions: Sequence[Array]) -> Array:
+            density = np.broadcast_to(self.density, np.broadcast_shapes(*map(np.shape, positions)))
+            return self.scope.sample(term, positions, t=time, rho=density)
+
+        return function
 
     def _search(self, term: Term, time: float, effort: float = 1.0) -> Roughness:
         if can_be_rough(self.scope.problem, term.names, self.geometry.mesh):
-            return find_roughness(self._function(term, time), self.geometry.mesh, self.box, effort)
+            with suppress(ComputationError):  # A callable may work at the grid's own points alone.
+                return find_roughness(self._function(term, time), self.geometry.mesh, self.box, effort)
         return self._smooth
 
     @property

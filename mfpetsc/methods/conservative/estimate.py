@@ -59,6 +59,7 @@ class Estimate:
         self._known: dict[str, float | None] = {**known, stages[0].label: cost}
         self._geometries = list(dict.fromkeys(stage.geometry for stage in stages))
         self._finest, self._problem = session.finest, session.specification
+        self._doubts: list[str] = []
         self._is_smooth = not (self._finest.level.is_rough() or self._has_corners())
 
     def _has_corners(self) -> bool:
@@ -82,14 +83,17 @@ class Estimate:
 
     def bar(self, substeps: float, search: float) -> ErrorBar | None:
         """`substeps` is their error, and `search` the distance of `cost` from the minimum on its grid."""
+        bar, accuracy = None, self._problem.solver.accuracy
         if self._problem.solver.levels == 1:
             self._warn_of_narrow(self._finest.level.narrow_terms())
             self._warn_of_fast()
-            return None
-        space, time = self._space(), self._time()
-        if space is None or time is None:
-            return None
-        return ErrorBar(space, time + substeps, search, self._is_smooth)
+        elif (space := self._space()) is not None and (time := self._time()) is not None:
+            bar = ErrorBar(space, time + substeps, search, self._is_smooth)
+        if bar and accuracy and bar.total > accuracy * abs(self._cost):
+            return self._by_axis(bar)  # The next grid will have its own doubts.
+        for doubt in self._doubts:
+            self._session.warn(doubt)
+        return bar
 
     def _space(self) -> float | None:
         (own, *others), times, error = self._geometries, self._own.times, None
@@ -97,16 +101,22 @@ class Estimate:
             half = halved(times) if len(times) > 2 else times
             before = self._change((others[0], half), (others[1], half)) if others[1:] else None
             error = extrapolated(last, before, self._is_smooth, _CORNER_TRUST if own.cuts else 1.0)
-        narrow = self._finest.level.narrow_terms()
-        if error is not None and not narrow:
+        level = self._finest.level
+        narrow, has_seams = level.narrow_terms(), level.is_rough([self._problem.sigma])
+        if error is not None and not (narrow or has_seams or own.is_cramped):
             return error
-        lost = self._beyond_the_mesh(narrow)
-        if narrow and (lost is None or lost > max(1e-4 * abs(self._cost), (error or 0) / 2)):
+        lost = self._beyond_the_mesh(narrow, 4 if has_seams else 2)
+        matters = lost is None or lost > max(1e-4 * abs(self._cost), (error or 0) / 2)
+        if matters:
             self._warn_of_narrow(narrow)
+        if own.is_cramped and lost is None and error is not None:
+            error *= 2
+        elif own.is_cramped and lost and lost > max(0.01 * abs(self._cost), error or 0):
+            self._doubts.append("a gap in domain.obstacle is only a cell or two wide. Raise domain.points")
         return max((part for part in (error, lost) if part is not None), default=None)
 
-    def _beyond_the_mesh(self, narrow: list[Term]) -> float | None:
-        """By a mesh that resolves the `narrow` terms. Failing that, by leaning their averages either way."""
+    def _beyond_the_mesh(self, narrow: list[Term], least: int) -> float | None:
+        """By a mesh, at `least` so much finer, that resolves gaps and `narrow` terms; or by leaning the averages."""
         own, times, finer, is_resolved = self._own.geometry, self._own.times, None, False
         for factor in (2, 4, 8, 16, 32, 64):
             mesh = own.mesh.with_intervals([factor * n for n in own.mesh.intervals])
@@ -114,9 +124,10 @@ class Estimate:
                 break
             if stands_in(geometry := lay_out(self._problem, mesh), own):
                 with suppress(InputError), self._session.build(geometry, times) as scheme:
-                    finer, is_resolved = geometry, not scheme.level.narrow_terms()
+                    is_roomy = factor >= 4 or not geometry.is_cramped
+                    finer, is_resolved = geometry, factor >= least and is_roomy and not scheme.level.narrow_terms()
         change = self._change((own, times), (finer, times)) if finer else None
-        sizes = [] if change is None else [(1.5 if narrow else 2) * abs(change)]
+        sizes = [] if change is None else [1.5 * abs(change)]
         if narrow and (change is None or not is_resolved):
             leaning = (self._on(own, times, self._cost, lean) for lean in (-1.0, 1.0))
             sizes += [abs(cost - self._cost) for cost in leaning if cost is not None]
@@ -141,17 +152,15 @@ class Estimate:
         return error if lost is None else max(error or 0, (4 if pieces.lost else 4 / 3) * abs(lost))
 
     def _warn_of_narrow(self, terms: list[Term]) -> None:
-        for term in terms:
-            self._session.warn(
-                f"{term.label} has detail that is narrower than a cell, and is averaged. Raise domain.points"
-            )
+        text = "has detail that is narrower than a cell, and is averaged. Raise domain.points"
+        self._doubts += [f"{term.label} {text}" for term in terms]
 
     def _warn_of_fast(self) -> None:
         for term in (pieces := self._finest.pieces).fast:
-            means = "Even substeps miss that" if term in pieces.lost else "Substeps follow it, but the control cannot"
-            self._session.warn(f"{term.label} varies within a time step. {means}. Raise time.steps")
+            means = "Even substeps miss that" if term in pieces.lost else "Substeps follow it, but a control does not"
+            self._doubts.append(f"{term.label} varies within a time step. {means}. Raise time.steps")
 
-    def by_axis(self, bar: ErrorBar) -> ErrorBar:
+    def _by_axis(self, bar: ErrorBar) -> ErrorBar:
         """With the error of space shared out among the axes, by halving each alone."""
         own, times, setting = self._own.geometry, self._own.times, self._session.setting
         changes = []

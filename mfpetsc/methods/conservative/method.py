@@ -48,9 +48,14 @@ class ConservativeMethod(Method["Conservative"]):
         return run_conservative(session, None, (earlier, outcome.trajectory))
 
     def simulate(self, session: Session[Conservative], control: Callable[[Conservative], Array]) -> Outcome:
-        from mfpetsc.methods.conservative.run import simulate_conservative
+        from mfpetsc.driver.session import Outcome
+        from mfpetsc.methods.conservative.estimate import Estimate
+        from mfpetsc.methods.conservative.levels import plan_levels
 
-        return simulate_conservative(session, control)
+        path = session.finest.forward(control(session.finest))
+        stages = plan_levels(session.geometry, session.setting.scope, session.setting.layout)
+        estimate = Estimate(session, stages, path.cost, {}, lambda scheme, _: scheme.forward(control(scheme)).cost)
+        return Outcome(path, "simulated", estimate.bar(path.substep_error, 0.0))
 
     def finer(self, scheme: Conservative, outcome: Outcome, wanted: float) -> Specification:
         from mfpetsc.methods.conservative.refinement import finer

@@ -1,17 +1,18 @@
 """Search the conservative scheme, from the coarsest level to the finest."""
 
 import math
-from collections.abc import Callable
 from contextlib import nullcontext, suppress
+from functools import partial
 
 import numpy as np
 
 from mfpetsc.arrays import Array
 from mfpetsc.driver.controls import load_control
-from mfpetsc.driver.session import ErrorBar, Outcome, Session
+from mfpetsc.driver.session import Outcome, Session
 from mfpetsc.errors import BreakdownError, InputError, Interrupted
 from mfpetsc.methods.conservative.estimate import Estimate
-from mfpetsc.methods.conservative.levels import Stage, level_tolerance, plan_levels
+from mfpetsc.methods.conservative.levels import level_tolerance, plan_levels
+from mfpetsc.methods.conservative.other_grids import carried, minimum_on, transfer_between
 from mfpetsc.methods.conservative.search import Pairs, Search
 from mfpetsc.parallel.petsc import Owner
 from mfpetsc.results.archive import Archive
@@ -21,12 +22,9 @@ from mfpetsc.schemes.conservative.reduced import Precision, ReducedCost
 from mfpetsc.schemes.conservative.schedule import Path
 from mfpetsc.schemes.conservative.scheme import Conservative
 from mfpetsc.schemes.waves import smooth_control
-from mfpetsc.space.transfer import Transfer, transfer_points
 
 _KICKS = ((0, 1), (0, -1))
 """Seeds and signs."""
-_MOST_ASIDE = 100
-"""Iterations on a grid that serves the error bar alone."""
 
 
 Start = tuple[Conservative, Trajectory]
@@ -39,40 +37,16 @@ def run_conservative(session: Session[Conservative], checkpoint: Archive | None,
         return run.solve()
 
 
-def simulate_conservative(session: Session[Conservative], control: Callable[[Conservative], Array]) -> Outcome:
-    path = session.finest.forward(control(session.finest))
-    estimate = Estimate(
-        session, _stages(session), path.cost, {}, lambda scheme, _: scheme.forward(control(scheme)).cost
-    )
-    return Outcome(path, "simulated", _bar(session, estimate, path.cost, path.substep_error, 0.0))
-
-
-def _stages(session: Session[Conservative]) -> list[Stage]:
-    return plan_levels(session.geometry, session.setting.scope, session.setting.layout)
-
-
-def _bar(
-    session: Session[Conservative], estimate: Estimate, cost: float, substeps: float, gap: float
-) -> ErrorBar | None:
-    bar, accuracy = estimate.bar(substeps, gap), session.specification.solver.accuracy
-    return estimate.by_axis(bar) if bar and accuracy and bar.total > accuracy * abs(cost) else bar
-
-
-def _transfer(coarse: Conservative, fine: Conservative) -> Transfer:
-    return Transfer(coarse.grid, coarse.cells.open, coarse.times, fine.grid, fine.cells.open, fine.times)
-
-
-def _carried(control: Array, source: Conservative, target: Conservative) -> Array:
-    with _transfer(source, target) as transfer:
-        return target.within_bounds(transfer(control))
-
-
 class _Run(Owner):
     """`stages` come finest first. `control` is always the best one of `scheme`, the level at work."""
 
     def __init__(self, session: Session[Conservative]) -> None:
         super().__init__()
-        self.session, self.stages, self.progress = session, _stages(session), session.progress
+        self.session, self.stages, self.progress = (
+            session,
+            plan_levels(session.geometry, session.setting.scope, session.setting.layout),
+            session.progress,
+        )
         self.problem, self.settings = session.specification, session.specification.solver
         self.scheme, self.control, self.is_fresh = session.finest, session.finest.no_control, False
         self.is_convex = session.finest.model.is_convex()
@@ -100,7 +74,7 @@ class _Run(Owner):
     def begin(self, checkpoint: Archive | None, start: Start | None) -> None:
         progress, stages = self.progress, self.stages
         if start:
-            self.control = _carried(start[1].control, start[0], self.scheme)
+            self.control = carried(start[1].control, start[0], self.scheme)
         elif checkpoint:
             fitting = [k for k, stage in enumerate(stages) if stage.is_on(checkpoint.mesh, checkpoint.times)]
             level = fitting[0] if fitting else min(progress.level, len(stages) - 1)
@@ -207,12 +181,12 @@ class _Run(Owner):
         """Go one level up. The pairs come too: the stiff directions of J are smooth, and stay the same."""
         progress, search, pairs = self.progress, self.search, []
         level, fine = self._build(progress.level - 1)
-        with fine.building() if level else nullcontext(), _transfer(self.scheme, fine) as transfer:
+        with fine.building() if level else nullcontext(), transfer_between(self.scheme, fine) as transfer:
             control = fine.within_bounds(transfer(self.control)) if search else fine.initial_control()
             while search and search.lbfgs.pairs:
                 change, response = search.lbfgs.pairs.popleft()
                 pairs.append((transfer(change), transfer(response)))
-            self.price = self._price_on(fine)
+            self.price = search.price_on(fine) if search else None
         if search and search.gap <= 10 * search.enough:
             self.minima[self.stages[progress.level].label] = search.state.cost
         progress.earlier = [*progress.earlier, progress.history] if search else []
@@ -220,49 +194,22 @@ class _Run(Owner):
         self._enter(level, fine)
         return (pairs.pop(0) for _ in range(len(pairs)))  # So that the search holds the only references.
 
-    def _price_on(self, other: Conservative) -> Array | None:
-        price = self.search.objective.final_price if self.search else None
-        return (
-            None if price is None else transfer_points(price, self.scheme.grid, self.scheme.cells.holding, other.grid)
-        )
-
-    def _minimum_on(self, other: Conservative, rival: float) -> float | None:
-        """J on another grid, well within its distance from `rival`. These iterations are not the run's."""
-        session, iterations = self.session, self.progress.iterations
-        session.observer.note(f"For the error bar: {other.grid.mesh.label}, {len(other.steps)} steps")
-        control = _carried(self.control, self.scheme, other)
-        try:
-            with ReducedCost(other, self.precision) as objective:
-                search = Search(session, objective, control, self.settings.tolerance, iterations + _MOST_ASIDE)
-                if (price := self._price_on(other)) is not None:
-                    search.use_price(price)
-                if other.grid.mesh.size > self.scheme.grid.mesh.size:
-                    search.respond()  # It may show a valley that the problem's own mesh hides.
-                search.descend(0.1, lambda: search.gap <= 0.15 * abs(search.state.cost - rival))
-                if self.is_dragged:
-                    search.mend_substeps(1.0)
-                return (search.minimum or search.state.cost) - min(
-                    search.gap / 2, 0.15 * abs(search.state.cost - rival)
-                )
-        finally:
-            self.progress.iterations = iterations
-
     def _unfinished(self, status: str, hint: str) -> Outcome:
         """Save the state first, and then give the best control on the problem's own grid."""
         scheme, finest, control = self.scheme, self.session.finest, self.control
         self.session.offer_checkpoint(scheme, {STEP_CONTROL: control}, urgent=True)
         if scheme is not finest:
             self.search, self.progress.history = None, []
-            control = _carried(control, scheme, finest)
+            control = carried(control, scheme, finest)
         return self._outcome(self.search.state if self.search else finest.forward(control), status, hint)
 
     def _outcome(self, best: Path, status: str, hint: str | None) -> Outcome:
         error = None
         if self.search and math.isfinite(gap := self.search.gap):
-            self.control = best.control
-            solver = self._minimum_on if status in ("converged", "stalled") else lambda *_: None
+            aside = partial(minimum_on, self.search, self.is_dragged)
+            solver = aside if status in ("converged", "stalled") else lambda *_: None
             estimate = Estimate(self.session, self.stages, self.search.minimum or best.cost, self.minima, solver)
-            error = _bar(self.session, estimate, best.cost, self.search.substep_error, gap)
+            error = estimate.bar(self.search.substep_error, gap)
         if self._idle_beats(best) and self.idle:
             best = self.idle
             self.progress.history.append(best.cost)

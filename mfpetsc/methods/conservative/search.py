@@ -17,6 +17,7 @@ from mfpetsc.schemes.conservative.reduced import ReducedCost
 from mfpetsc.schemes.conservative.response import Response, best_response, mix
 from mfpetsc.schemes.conservative.schedule import Path
 from mfpetsc.schemes.conservative.scheme import Conservative
+from mfpetsc.space.transfer import transfer_points
 
 Pairs = Iterable[tuple[Array, Array]]
 _MOST_POLISH = 8
@@ -177,6 +178,11 @@ class Search:
         if price is None and self._pricing.suits(self.state):
             price = np.zeros(self.scheme.grid.shape)
         self.objective.final_price = price
+
+    def price_on(self, other: Conservative) -> Array | None:
+        """The final price, if one is in use, on another mesh."""
+        price, scheme = self.objective.final_price, self.scheme
+        return None if price is None else transfer_points(price, scheme.grid, scheme.cells.holding, other.grid)
 
     def respond(self) -> tuple[bool, Response | None]:
         """Move towards the best response if that gains more than the tolerance. Says whether, and gives it."""

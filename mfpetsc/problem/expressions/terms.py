@@ -1,8 +1,10 @@
 """A term of the model: a number, an expression or a NumPy callable, with the key that it came from."""
 
 import inspect
+import math
 import numbers
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -63,13 +65,20 @@ def _call(label: str, function: Callable[..., object], names: Collection[str]) -
         elif argument.default is argument.empty:
             raise unknown_name(argument.name, names)
 
+    def called(values: Sequence[Values], shape: tuple[int, ...]) -> Array:
+        return np.broadcast_to(np.asarray(function(**dict(zip(wanted, values, strict=True))), float), shape)
+
     def guarded(*values: Values) -> Array:
         # Read-only views of one shape: the callable cannot change the solver's state.
         shape = np.broadcast_shapes(*map(np.shape, values))
         given = [np.broadcast_to(value, shape) if np.ndim(value) else value for value in values]
         try:
-            return np.broadcast_to(np.asarray(function(**dict(zip(wanted, given, strict=True))), float), shape)
+            return called(given, shape)
         except Exception as error:
+            with suppress(Exception):  # One that is written for a line of points may count on a single axis.
+                if len(shape) > 1:
+                    flat = [np.broadcast_to(np.ravel(v), math.prod(shape)) if np.ndim(v) else v for v in given]
+                    return called(flat, (math.prod(shape),)).reshape(shape)
             raise ComputationError(f"{label} raised {type(error).__name__}: {error}") from error
 
     return Node("call", tuple(Node("name", value=name) for name in wanted), guarded)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from mfpetsc.arrays import Array, Values
-from mfpetsc.geometry.quadrature import averaging_scope
+from mfpetsc.geometry.normalising import averaging_scope
 from mfpetsc.geometry.survey import survey
 from mfpetsc.geometry.timeline import NEAR, Timeline
 from mfpetsc.model.running_cost import SplitCost

@@ -1,0 +1,40 @@
+"""Carry a control to another grid, and find J there. Collective."""
+
+from mfpetsc.arrays import Array
+from mfpetsc.methods.conservative.search import Search
+from mfpetsc.schemes.conservative.reduced import ReducedCost
+from mfpetsc.schemes.conservative.scheme import Conservative
+from mfpetsc.space.transfer import Transfer
+
+_MOST_ITERATIONS = 100
+_NEAR = 0.15
+"""A minimum that serves a comparison is sought to within this share of the difference."""
+
+
+def transfer_between(coarse: Conservative, fine: Conservative) -> Transfer:
+    return Transfer(coarse.grid, coarse.cells.open, coarse.times, fine.grid, fine.cells.open, fine.times)
+
+
+def carried(control: Array, source: Conservative, target: Conservative) -> Array:
+    with transfer_between(source, target) as transfer:
+        return target.within_bounds(transfer(control))
+
+
+def minimum_on(own: Search, is_dragged: bool, other: Conservative, rival: float) -> float:
+    """From the end of the run's `own` search, to be compared with `rival`. These iterations are not the run's."""
+    session, iterations = own.session, own.session.progress.iterations
+    session.observer.note(f"For the error bar: {other.grid.mesh.label}, {len(other.steps)} steps")
+    control = carried(own.state.control, own.scheme, other)
+    try:
+        with ReducedCost(other, own.objective.precision) as objective:
+            search = Search(session, objective, control, own.tolerance, iterations + _MOST_ITERATIONS)
+            objective.final_price = own.price_on(other)
+            if other.grid.mesh.size > own.scheme.grid.mesh.size:
+                search.respond()  # It may show a valley that the problem's own mesh hides.
+            search.descend(0.1, lambda: search.gap <= _NEAR * abs(search.state.cost - rival))
+            if is_dragged:
+                search.mend_substeps(1.0)
+            cost = search.minimum or search.state.cost
+            return cost - min(search.gap / 2, _NEAR * abs(cost - rival))
+    finally:
+        session.progress.iterations = iterations
