@@ -48,7 +48,6 @@ def test_errors_of_space_and_time_are_told_apart(points, steps, part):
         ("(0.5101 < t < 0.5102) * 1e4 * rho^2", 0.5),
         ("(0.51 < t < 0.52) * (0.11 < x < 0.125) * rho", 0.01 * 0.015 / 2),
         ("(abs(t - 0.437) < 1e-6) * 1e5 * rho", 0.2),
-        ("exp(-(t - 0.437)^2 / 1e-12) * 1e6 * rho", math.sqrt(math.pi)),
         ("(abs(t - 0.43 - 0.01 * x) < 0.005) * (abs(x - 0.71) < 0.01) * rho", 0.01 * 0.01),
         (lambda x, rho: np.array([2.0 * (place > 0.013) for place in x]) * rho.copy(), 0.987),
         ("cos(10 * pi * t)^2 * rho", 0.5),
@@ -60,6 +59,12 @@ def test_cost_of_a_uniform_density_is_its_integral(running, integral):
     tables = LINE.tables([41], 10)
     with session(tables, {"model.initial": 1, "cost.running": running}) as opened:
         assert opened.finest.forward(opened.finest.no_control).cost == pytest.approx(integral / 2, rel=0.015)
+
+
+def test_smooth_pulse_between_any_two_samples_is_found():
+    tables = LINE.tables([21], 10) | {"cost": {"running": "exp(-(t - 0.437)^2 / 1e-12) * 2e6 * rho", "gamma": 1}}
+    found = simulated(tables)
+    assert abs(found["cost"] - math.sqrt(math.pi)) < min(3 * found["cost_error"], 0.1)
 
 
 def test_normalised_field_that_jumps_has_the_integral_one():

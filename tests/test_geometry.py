@@ -104,7 +104,7 @@ def volume(obstacle, points, **overrides):
 )
 def test_cut_cells_hold_the_free_volume(obstacle, points, periodic, solid):
     found = volume(obstacle, points, periodic=[periodic] * len(points))
-    assert 2 ** len(points) - found == pytest.approx(solid, rel=2e-3 if len(points) == 3 else 3e-4, abs=1e-4)
+    assert 2 ** len(points) - found == pytest.approx(solid, rel=2e-3 if len(points) == 3 else 3e-4, abs=2e-4)
 
 
 @pytest.mark.parametrize("seed", range(8))

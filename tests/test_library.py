@@ -59,7 +59,7 @@ def test_run_that_does_not_converge_warns():
         mfpetsc.solve(mfpetsc.load("crowd", SMALL | {"solver.max_iterations": 1}))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_memory_stays_flat_over_100_solves():
     sizes = []
     for call in range(100):

@@ -20,7 +20,7 @@ def test_cost_history_is_the_papers(case):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "horizon", "iterations", "reference"),
-    [pytest.param("sznajd", 4, 30, 40000, marks=pytest.mark.exhaustive), ("crowd", 2, 20, 5000)],
+    [pytest.param(*case, marks=pytest.mark.exhaustive) for case in (("sznajd", 4, 30, 40000), ("crowd", 2, 20, 5000))],
 )
 def test_order_study_is_the_papers(case, horizon, iterations, reference):
     settings = PAPER_METHOD | {

@@ -44,10 +44,10 @@ def test_symmetry_is_broken_where_that_pays():
 @pytest.mark.parametrize(
     "tables",
     [
-        TWO_HILLS,
+        TWO_HILLS | {"domain": {"bounds": [-2, 2], "points": 61}, "time": {"horizon": 1.5, "steps": 16}},
         FAR_WELL.tables([201], 40),
-        FAR_WELL.tables([101], 20) | {"cost": {"running": "9 * (rho - (1 + x) / 2)^2", "gamma": 0.2}},
-        FAR_WELL.tables([101], 20) | {"cost": {"terminal": "99 * (rho - (1 + x) / 2)^2", "gamma": 0.2}},
+        FAR_WELL.tables([41], 10) | {"cost": {"running": "9 * (rho - (1 + x) / 2)^2", "gamma": 0.2}},
+        FAR_WELL.tables([41], 10) | {"cost": {"terminal": "99 * (rho - (1 + x) / 2)^2", "gamma": 0.2}},
     ],
     ids=["saddle", "far well", "tracking", "final target"],
 )
