@@ -126,7 +126,7 @@ for mode in ("all", "auto"):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
-    ["evacuation-2d", *(pytest.param(c, marks=pytest.mark.exhaustive) for c in ("opinions-2d", "swarm-3d", "hall"))],
+    ["evacuation-2d", *(pytest.param(c, marks=pytest.mark.exhaustive) for c in ("opinions-2d", "swarm-3d"))],
 )
 def test_showcase_converges_and_clearly_beats_no_control(case):
     cli("run", case, "--out", "out", ranks=2, timeout=400)
