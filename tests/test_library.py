@@ -91,7 +91,7 @@ def test_no_petsc_object_is_left_to_the_garbage_collector():
         gc.enable()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_memory_stays_flat_over_200_iterations():
     class Meter(Observer):
         def iteration(self, number, cost, gap):

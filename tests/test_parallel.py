@@ -55,7 +55,7 @@ for path in sorted(glob.glob("*.toml")):
 """
 
 
-@pytest.mark.parametrize("ranks", [2, 3, 4])
+@pytest.mark.parametrize("ranks", [2, *(pytest.param(n, marks=pytest.mark.exhaustive) for n in (3, 4))])
 def test_cost_and_gradient_do_not_depend_on_the_ranks(ranks):
     choices = [
         (1, "convolution"),
