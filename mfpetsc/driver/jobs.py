@@ -100,12 +100,12 @@ def run(problem: Task, team: Team, observer: Observer, output: Output, resume: b
         )
         problem, sessions = on_grid_of(problem, checkpoint) if checkpoint else problem, stack.enter_context(Owner())
         session = sessions.own(Session(problem, method.scheme(), team, observer, save=save, progress=progress))
-        _check_disk(session, folder, optimising=True)
+        admit = partial(_check_disk, folder=folder, optimising=True)
+        admit(session)
         session = working_session(method, session, sessions)
         if checkpoint:
             observer.note(f"Resuming after iteration {session.progress.iterations}.")
         outcome = method.optimise(session, checkpoint)
-        admit = partial(_check_disk, folder=folder, optimising=True)
         session, outcome = refine(method, session, outcome, method.improve, sessions, admit)
         if outcome.status == "interrupted" and team.on_root(lambda: _has_converged(folder.path)):
             raise Interrupted(f"{outcome.hint}. Until then, {folder.path} keeps its earlier, converged result")

@@ -16,7 +16,7 @@ from mfpetsc.parallel.petsc import versions
 from mfpetsc.results.record import STEP_CONTROL, Record, Series
 from mfpetsc.results.summary import Summary
 from mfpetsc.schemes.base import Scheme, Trajectory
-from mfpetsc.space.transfer import Transfer, gather_masses, transfer_points
+from mfpetsc.space.transfer import gather_masses, transfer_points
 
 _Scheme = TypeVar("_Scheme", bound=Scheme)
 
@@ -49,7 +49,7 @@ def _shown(trajectory: Trajectory, own: Scheme, other: Scheme) -> Trajectory:
         return trajectory
     control, adjoint = other.no_control, trajectory.adjoint
     if trajectory.control is not own.no_control:
-        with Transfer(own.grid, own.cells.open, own.times, other.grid, other.cells.open, other.times) as transfer:
+        with own.transfer_to(other) as transfer:
             control = transfer(trajectory.control)
     if adjoint is not None:
         adjoint = np.array([transfer_points(values, own.grid, own.cells.free, other.grid) for values in adjoint])

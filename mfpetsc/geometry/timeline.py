@@ -101,9 +101,11 @@ class Pieces:
 
 
 class Timeline:
-    """Every rank finds the same."""
+    """Of the model's terms, and any `others`. Every rank finds the same."""
 
-    def __init__(self, scope: Scope, terms: Sequence[Term]) -> None:
+    def __init__(self, scope: Scope, others: Sequence[Term] = ()) -> None:
+        problem = scope.problem
+        terms = [problem.sigma, *problem.drift, problem.selectivity, problem.running, *others]
         self._scope, self._terms = scope, [term for term in terms if "t" in term.names]
 
     def _signal(self, term: Term, node: Node) -> _Signal:

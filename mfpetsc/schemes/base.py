@@ -16,6 +16,7 @@ from mfpetsc.exponential.propagator import Propagator
 from mfpetsc.geometry.survey import Geometry
 from mfpetsc.parallel.petsc import Owner
 from mfpetsc.space.level import Level, Setting
+from mfpetsc.space.transfer import Transfer
 
 StepWatcher = Callable[[str, int, int], None]
 """Is told the name of a sweep, the steps that it has done, and their total."""
@@ -77,6 +78,10 @@ class Scheme(Owner, ABC):
     def no_control(self) -> Array:
         """u = 0, in no memory."""
         return np.broadcast_to(0.0, self.control_shape)
+
+    def transfer_to(self, other: "Scheme") -> Transfer:
+        """What carries a control on this scheme's edges and steps to another's. The caller destroys it."""
+        return Transfer(self.grid, self.cells.open, self.times, other.grid, other.cells.open, other.times)
 
     def within_bounds(self, control: Array) -> Array:
         bounds = self.problem.control_bounds

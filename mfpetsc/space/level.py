@@ -51,8 +51,7 @@ def make_setting(
     simulating: bool,
 ) -> Setting:
     scope = averaging_scope(problem, geometry) if averaged else Scope(problem)
-    terms = [problem.sigma, *problem.drift, problem.selectivity, problem.running]
-    timeline = Timeline(scope, terms + [*problem.initial_control] * simulating)
+    timeline = Timeline(scope, problem.initial_control if simulating else ())
     return Setting(scope, Kernel(problem.interaction, scope), team, layout, slices, timeline, averaged)
 
 

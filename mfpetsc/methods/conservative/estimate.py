@@ -57,7 +57,7 @@ class Estimate:
     ) -> None:
         self._session, self._solver, self._own, self._cost = session, solver, stages[0], cost
         self._known: dict[str, float | None] = {**known, stages[0].label: cost}
-        self._geometries = list(dict.fromkeys(stage.geometry for stage in stages))
+        self._geometries = [stage.geometry for stage in stages]
         self._finest, self._problem = session.finest, session.specification
         self._doubts: list[str] = []
         self._is_smooth = not (self._finest.level.is_rough() or self._has_corners())

@@ -4,19 +4,14 @@ from mfpetsc.arrays import Array
 from mfpetsc.methods.conservative.search import Search
 from mfpetsc.schemes.conservative.reduced import ReducedCost
 from mfpetsc.schemes.conservative.scheme import Conservative
-from mfpetsc.space.transfer import Transfer
 
 _MOST_ITERATIONS = 100
 _NEAR = 0.15
 """A minimum that serves a comparison is sought to within this share of the difference."""
 
 
-def transfer_between(coarse: Conservative, fine: Conservative) -> Transfer:
-    return Transfer(coarse.grid, coarse.cells.open, coarse.times, fine.grid, fine.cells.open, fine.times)
-
-
 def carried(control: Array, source: Conservative, target: Conservative) -> Array:
-    with transfer_between(source, target) as transfer:
+    with source.transfer_to(target) as transfer:
         return target.within_bounds(transfer(control))
 
 

@@ -12,7 +12,7 @@ from mfpetsc.driver.session import Outcome, Session
 from mfpetsc.errors import BreakdownError, InputError, Interrupted
 from mfpetsc.methods.conservative.estimate import Estimate
 from mfpetsc.methods.conservative.levels import level_tolerance, plan_levels
-from mfpetsc.methods.conservative.other_grids import carried, minimum_on, transfer_between
+from mfpetsc.methods.conservative.other_grids import carried, minimum_on
 from mfpetsc.methods.conservative.search import Pairs, Search
 from mfpetsc.parallel.petsc import Owner
 from mfpetsc.results.archive import Archive
@@ -42,11 +42,8 @@ class _Run(Owner):
 
     def __init__(self, session: Session[Conservative]) -> None:
         super().__init__()
-        self.session, self.stages, self.progress = (
-            session,
-            plan_levels(session.geometry, session.setting.scope, session.setting.layout),
-            session.progress,
-        )
+        self.session, self.progress = session, session.progress
+        self.stages = plan_levels(session.geometry, session.setting.scope, session.setting.layout)
         self.problem, self.settings = session.specification, session.specification.solver
         self.scheme, self.control, self.is_fresh = session.finest, session.finest.no_control, False
         self.is_convex = session.finest.model.is_convex()
@@ -181,7 +178,7 @@ class _Run(Owner):
         """Go one level up. The pairs come too: the stiff directions of J are smooth, and stay the same."""
         progress, search, pairs = self.progress, self.search, []
         level, fine = self._build(progress.level - 1)
-        with fine.building() if level else nullcontext(), transfer_between(self.scheme, fine) as transfer:
+        with fine.building() if level else nullcontext(), self.scheme.transfer_to(fine) as transfer:
             control = fine.within_bounds(transfer(self.control)) if search else fine.initial_control()
             while search and search.lbfgs.pairs:
                 change, response = search.lbfgs.pairs.popleft()

@@ -52,8 +52,7 @@ class Dynamics(Owner):
                 self.own(self._interaction)
 
         coefficient = partial(Coefficient, sites=replace(sites, density=0.37 * initial.max(), found={}), team=team)
-        timeline = Timeline(scope, [problem.sigma, *problem.drift, problem.selectivity, problem.running])
-        self._pieces = timeline.pieces(problem.times, 64 * problem.steps).nodes
+        self._pieces = Timeline(scope).pieces(problem.times, 64 * problem.steps).nodes
         self._has_seams = scope.may_jump(problem.sigma) and bool(problem.sigma.names - {"t"})
         self._seams: Seams | None = None
 
