@@ -31,6 +31,11 @@ def spread(line: Array, axis: int) -> Array:
     return line.reshape((-1,) + (1,) * axis)
 
 
+def times(factor: Values, values: Array) -> Array:
+    """The product, which is `values` itself if the factor is the number 1."""
+    return values if isinstance(factor, float) and factor == 1 else factor * values
+
+
 def interpolate(lines: Sequence[Array], values: Array, points: Sequence[Values]) -> Array:
     """Interpolate multilinearly; `lines` and `points` follow the leading axes of `values`.
 

@@ -12,9 +12,9 @@ from support import KERNELS, everything, session, task
 
 from mfpetsc import InputError
 from mfpetsc.driver.observer import Observer
+from mfpetsc.loops.flux import flux_weights, right_share
 from mfpetsc.parallel.team import Team
 from mfpetsc.schemes.waves import smooth_control
-from mfpetsc.space.flux import flux_weights, right_share
 from mfpetsc.studies.taylor import taylor_test
 
 

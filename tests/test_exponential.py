@@ -79,5 +79,7 @@ def test_action_with_a_non_local_term_agrees_with_dense_exp(route, factored):
 def test_pairing_is_the_frechet_derivative(route, kind):
     masses, adjoint = np.exp(-40 * (X - 0.3) ** 2), np.cos(4 * X)
     with propagator(route, kind) as (actions, matrix, step):
-        _, found = actions.pull_back(adjoint, masses, None, step, lambda pairing: pairing.masses.T @ pairing.adjoints)
+        _, found = actions.pull_back(
+            adjoint, lambda: masses, None, step, lambda pairing: pairing.masses.T @ pairing.adjoints
+        )
     assert_close(found, 0.5 * expm_frechet(0.5 * matrix.T, np.outer(masses, adjoint))[1], 1e-6)

@@ -2,13 +2,13 @@
 
 import ctypes
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from mfpetsc.arrays import Array
+from mfpetsc.exponential.trace import Trace
 from mfpetsc.parallel.petsc import PETSC_ERRORS, Owner, call_c, reading_options
 from mfpetsc.parallel.team import Team
 from mfpetsc.space.maps import shared_vector
@@ -22,17 +22,12 @@ class ActionError(Exception):
     """An action failed on every rank. A shorter step or another route may succeed."""
 
 
-@dataclass(frozen=True)
-class Trace:
-    """The whole path of an action: exp(θτÂ) b ≈ norm · basisᵀ exp(θ projected) e₁ for θ in [0, 1]."""
-
-    basis: Array
-    projected: Array
-    norm: float
-
-
 class Arnoldi(Owner):
-    """Restarted Arnoldi for f(operator) b. Unless `configurable` is false, PETSc's options win."""
+    """Restarted Arnoldi for f(operator) b. Unless `configurable` is false, PETSc's options win.
+
+    A trace covers the first `points` of a rank's entries. A new vector is orthogonalised a second time if the first
+    leaves less than the share `cancelled` of it.
+    """
 
     def __init__(
         self,
@@ -41,7 +36,9 @@ class Arnoldi(Owner):
         restart: int,
         tolerance: float,
         team: Team,
+        points: int,
         configurable: bool = True,
+        cancelled: float | None = None,
     ) -> None:
         super().__init__()
         self._team = team
@@ -52,15 +49,19 @@ class Arnoldi(Owner):
         mfn.setFN(function)
         mfn.setDimensions(restart)
         mfn.setTolerances(tolerance, _LARGEST_PROJECTION // restart)
+        self._basis = self.own(mfn.getBV())
+        if cancelled:
+            self._basis.setOrthogonalization(eta=cancelled)
         with self.building(), reading_options():
             if configurable:
                 mfn.setFromOptions()
             mfn.setUp()
         self._tolerance = None if configurable and PETSc.Options().hasName("mfn_tol") else tolerance
         self.is_arnoldi = mfn.getType() == "krylov"
-        self._basis = self.own(mfn.getBV())
-        self._updates: list[float] = []
-        self._cycles: list[tuple[Array, Array]] | None = None
+        self._is_cancelling = self._is_tracing = False
+        self._size = 0
+        self._kept, self._hessenberg = np.empty((0, points)), np.zeros((1, 0))
+        self._columns: Array | None = None
         if self.is_arnoldi:
             # MFN does not hand out its Hessenberg matrix, but BV keeps it in a buffer, which may be ours.
             self._restart = mfn.getDimensions()
@@ -75,13 +76,29 @@ class Arnoldi(Owner):
             mfn.setMonitor(self._after_cycle)
 
     def _after_cycle(self, _mfn: SLEPc.MFN, _cycle: int, update: float) -> None:
-        self._updates.append(update)
-        if self._cycles is not None:
-            self._basis.setActiveColumns(0, self._restart)
-            matrix = self._basis.getMat()
-            vectors = matrix.getDenseArray().T.copy()
-            self._basis.restoreMat(matrix)
-            self._cycles.append((vectors, self._buffer[1:].T * self._hessenberg_part))
+        """Glue the cycles together as MFN does."""
+        if not update < _LARGEST_UPDATE:
+            self._is_cancelling = True
+        if self._is_tracing:
+            start, end = self._size, self._size + self._restart
+            if end > len(self._kept):
+                more = 2 * end - len(self._kept)
+                kept, self._kept = self._kept, np.empty((2 * end, self._kept.shape[1]))
+                self._kept[:start], self._hessenberg = kept[:start], np.pad(self._hessenberg, (0, more))
+            self._kept[start:end] = self._cycle_vectors() if self._columns is None else self._columns
+            np.multiply(self._buffer[1:].T, self._hessenberg_part, out=self._hessenberg[start : end + 1, start:end])
+            self._size = end
+
+    def _cycle_vectors(self) -> Array:
+        self._basis.setActiveColumns(0, self._restart)
+        matrix = self._basis.getMat()
+        vectors = matrix.getDenseArray().T[:, : self._kept.shape[1]]
+        if self._basis.getType() in ("svec", "mat"):  # These lend their own memory, which stays where it is.
+            self._columns = vectors
+        else:
+            vectors = vectors.copy()
+        self._basis.restoreMat(matrix)
+        return vectors
 
     def solve(
         self,
@@ -95,11 +112,11 @@ class Arnoldi(Owner):
         self._vectors[0].stateIncrease()  # Or PETSc would reuse the norm of the previous input.
         norm = self._vectors[0].norm()
         if norm == 0:
-            return np.zeros_like(vector), Trace(np.zeros((1, len(vector))), np.zeros((1, 1)), 0.0)
+            return np.zeros_like(vector), Trace(np.zeros((1, self._kept.shape[1])), np.zeros((1, 1)), 0.0)
         if self._tolerance not in (None, tolerance):
             self._mfn.setTolerances(tolerance, self._mfn.getTolerances()[1])
             self._tolerance = tolerance
-        self._updates, self._cycles = [], [] if project else None
+        self._is_cancelling, self._is_tracing, self._size = False, project is not None, 0
         try:
             (self._mfn.solveTranspose if transposed else self._mfn.solve)(*self._vectors)
         except PETSC_ERRORS as error:
@@ -107,11 +124,9 @@ class Arnoldi(Owner):
             raise ActionError(str(error.__cause__ or error).splitlines()[-1]) from error
         if self._mfn.getConvergedReason() <= 0:
             raise ActionError(f"it stopped after {self._mfn.getIterationNumber()} iteration(s)")
-        if not all(update < _LARGEST_UPDATE for update in self._updates):
+        if self._is_cancelling:
             raise ActionError("its restarts lost their accuracy")
-        trace = self._trace(project, norm) if project else None
-        self._cycles = None
-        return self._arrays[1].copy(), trace
+        return self._arrays[1].copy(), self._trace(project, norm) if project else None
 
     def _recover(self) -> None:
         """An error leaves the input locked."""
@@ -119,14 +134,7 @@ class Arnoldi(Owner):
         self._vectors = [self.own(shared_vector(array, self._team)) for array in self._arrays]
 
     def _trace(self, project: Callable[[Array], Array], norm: float) -> Trace:
-        """Glue the cycles together as MFN does, up to the first that found an invariant subspace."""
-        assert self._cycles is not None
-        size = self._restart * len(self._cycles)
-        hessenberg = np.zeros((size + 1, size))
-        for cycle, (_, block) in enumerate(self._cycles):
-            start = cycle * self._restart
-            hessenberg[start : start + self._restart + 1, start : start + self._restart] = block
-        ends = np.flatnonzero(hessenberg.diagonal(-1) == 0)
-        size = ends[0] + 1 if len(ends) else size
-        basis = np.concatenate([vectors for vectors, _ in self._cycles])
-        return Trace(basis[:size], project(hessenberg[:size, :size]), norm)
+        """Up to the first cycle that found an invariant subspace."""
+        below = self._hessenberg.diagonal(-1)[: self._size].tolist()
+        size = below.index(0.0) + 1 if 0.0 in below else self._size
+        return Trace(self._kept[:size], project(self._hessenberg[:size, :size].copy()), norm)

@@ -3,10 +3,11 @@
 import numpy as np
 
 from mfpetsc.arrays import Array
-from mfpetsc.exponential.arnoldi import ActionError, Trace
+from mfpetsc.exponential.arnoldi import ActionError
 from mfpetsc.exponential.functions import DenseExponential
 from mfpetsc.exponential.generator import Generator
 from mfpetsc.exponential.route import Route
+from mfpetsc.exponential.trace import Trace
 from mfpetsc.parallel.petsc import Owner
 from mfpetsc.space.maps import LinearMap, dense_map
 

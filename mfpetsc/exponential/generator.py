@@ -5,15 +5,23 @@
 
 G couples each point to its neighbours along the axes. Every rank has its own extra rows and columns,
 so the border costs no message.
+
+PETSc has it in two forms, each made when it is first needed. `matrix` is in compressed rows, as a factorisation needs.
+`banded` multiplies by G's diagonals where they lie, with no indices and no copy, and keeps in compressed rows only the
+tallies and the seams: the entries that leave a rank's block or wrap round.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from math import sqrt
 
 import numpy as np
 from petsc4py import PETSc
 
+import mfpetsc.loops as loops
 from mfpetsc.arrays import Array
+from mfpetsc.exponential.assembly import Assembly, Piece
 from mfpetsc.parallel.petsc import Owner
 from mfpetsc.space.grid import Grid
 
@@ -27,7 +35,7 @@ class Coupling:
 
 
 class Generator(Owner):
-    """Schemes write `diagonal`, `ahead`, `behind` and `source`; `load` carries them into `matrix`.
+    """Schemes write `diagonal`, `ahead`, `behind` and `source`; `load` and `load_banded` carry them into Â.
 
     Each of `tallies` is a fixed sparse column, given as flat indices and values.
     """
@@ -50,59 +58,76 @@ class Generator(Owner):
         self.coupling: Coupling | None = None
         self.source_scale = 0.0
         """The source column is stored divided by this, and so the extra entry of a vector stands for it."""
-        self._tallies = tallies
-        self._build()
+        self._tallies, self._step = tallies, 0.0
 
-    def _build(self) -> None:
-        """Lay the matrix over arrays of our own, with a table from its entries to the schemes' planes."""
+    def _pieces(self, seams_only: bool) -> list[Piece]:
         grid, points = self.grid, self.points
-        own = grid.number(grid.indices, self.border).ravel()
-        first, local = int(own[0]), np.arange(points, dtype=PETSc.IntType)
-        pieces = [(local, own, local)]  # Rows, global columns, places in `_entries`.
+        own, local = grid.number(grid.indices, self.border).ravel(), np.arange(points, dtype=PETSc.IntType)
+        first, place = self._first, (len(self.stencil) + 1) * points
+        pieces = [(local, own, local), (local, np.full(points, first + points), place - points + local)] * (
+            not seams_only
+        )
         for slot, (step, axis) in enumerate(((s, a) for s in (1, -1) for a in grid.axes), 1):
-            indices, count = list(grid.indices), grid.mesh.points[axis]
+            indices, count, part = list(grid.indices), grid.mesh.points[axis], grid.box[-1 - axis]
             wanted = indices[axis] + step
             indices[axis] = wanted % count
-            (present,) = grid.flat([grid.mesh.periodic[axis] | (wanted == indices[axis])])
+            is_within = (part.start <= wanted) & (wanted < part.stop)
+            (present,) = grid.flat([(grid.mesh.periodic[axis] | (wanted == indices[axis])) & ~(is_within & seams_only)])
             rows = local[present]
-            pieces.append((rows, grid.number(indices, self.border).ravel()[present], slot * points + rows))
-        place = len(pieces) * points
-        for extra, rows in enumerate([local, *(cells for cells, _ in self._tallies)], points):
+            columns = grid.number([index[present] for index in grid.flat(indices)], self.border)
+            pieces.append((rows, columns, slot * points + rows))
+        for extra, (rows, _) in enumerate(self._tallies, points + 1):
             pieces.append((rows, np.full(len(rows), first + extra), place + np.arange(len(rows))))
             place += len(rows)
         extras = np.arange(points, self.rows)
-        pieces.append((extras, first + extras, np.full(self.border, place)))
-        rows, columns, places = (np.concatenate(part, dtype=PETSc.IntType) for part in zip(*pieces, strict=True))
-        del pieces
+        return [*pieces, (extras, first + extras, np.full(self.border, place))]
 
-        remote = (columns < first) | (columns >= first + self.rows)
-        order, split = np.lexsort((columns, rows, remote)), len(rows) - int(remote.sum())
-        rows, columns, self._places = rows[order], columns[order], places[order].astype(np.intp)
-        self._diagonal_places = np.flatnonzero(columns == rows + first)
-        self._values = np.zeros(len(rows))
-        columns[:split] -= first
+    @cached_property
+    def _first(self) -> int:
+        return int(self.grid.number([index.ravel()[:1] for index in self.grid.indices], self.border)[0])
 
-        def compressed(part: slice) -> tuple[Array, Array, Array]:
-            starts = np.searchsorted(rows[part], np.arange(self.rows + 1)).astype(PETSc.IntType)
-            return starts, columns[part], self._values[part]
+    @cached_property
+    def _whole(self) -> Assembly:
+        return self.own(Assembly(self._pieces(False), self._first, self.rows, self.grid.team))
 
-        arrays: object = compressed(slice(split))
-        if grid.team.size > 1:
-            arrays = (arrays, compressed(slice(split, None)))
-        self.matrix = self.own(PETSc.Mat().createAIJWithArrays(((self.rows, None),) * 2, arrays, comm=grid.team.comm))
+    @cached_property
+    def _seams(self) -> Assembly | None:
+        grid = self.grid
+        if grid.team.size == 1 and not any(grid.mesh.periodic) and not self._tallies:
+            return None
+        return self.own(Assembly(self._pieces(True), self._first, self.rows, grid.team))
+
+    @property
+    def matrix(self) -> PETSc.Mat:
+        return self._whole.matrix
+
+    @cached_property
+    def banded(self) -> PETSc.Mat:
+        seams = self._seams.matrix if self._seams else None
+
+        def product(x: PETSc.Vec, y: PETSc.Vec, transposed: bool = False) -> None:
+            per_source = self._step / self.source_scale if self.source_scale else 0.0
+            loops.stencil_product(y, x, self.stencil, self.source, self._step, per_source, transposed)
+            if seams is not None:
+                (seams.multTransposeAdd if transposed else seams.multAdd)(x, y, y)
+
+        return self.shell(self, product)
+
+    def _measure(self, step: float) -> None:
+        """The source is scaled to norm 1, because MFN measures its tolerance on the whole vector."""
+        self._step, self.source_scale = step, step * sqrt(np.vdot(self.source, self.source))
 
     def load(self, step: float, factor: float = 1.0, shift: float = 0.0) -> None:
-        """Set `matrix` to shift·I + factor·step·Â, in place.
-
-        The source is scaled to norm 1, because MFN measures its tolerance on the whole vector.
-        """
-        self.source_scale = step * float(np.sqrt(np.vdot(self.source, self.source)))
+        """Set `matrix` to shift·I + factor·step·Â."""
+        self._measure(step)
         np.multiply(self.source, 1 / self.source_scale if self.source_scale else 0.0, out=self._scaled_source)
-        self._entries.take(self._places, out=self._values, mode="wrap")  # The default mode copies twice.
-        self._values *= factor * step
-        if shift:
-            self._values[self._diagonal_places] += shift
-        self.matrix.stateIncrease()
+        self._whole.load(self._entries, factor * step, shift)
+
+    def load_banded(self, step: float) -> None:
+        """Set `banded` to step·Â."""
+        self._measure(step)
+        if self._seams:
+            self._seams.load(self._entries, step)
 
     def border_columns(self, step: float) -> Array:
         """The extra columns of step·Â as loaded, one in each row of the result."""
@@ -112,14 +137,17 @@ class Generator(Owner):
             column[cells] = values
         return step * columns
 
-    def shell(self, owner: Owner, product: Callable[[PETSc.Vec, PETSc.Vec], None]) -> PETSc.Mat:
-        """A matrix of Â's layout whose product with x is `product(x, y)`."""
+    def shell(self, owner: Owner, product: Callable[..., None]) -> PETSc.Mat:
+        """A matrix of Â's layout whose product with x is `product(x, y)`, and its transpose's `product(x, y, True)`."""
 
         class Context:
             def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
                 product(x, y)
 
-        matrix = PETSc.Mat().createPython(self.matrix.getSizes(), Context(), comm=self.grid.team.comm)
+            def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+                product(x, y, True)
+
+        matrix = PETSc.Mat().createPython(((self.rows, None),) * 2, Context(), comm=self.grid.team.comm)
         matrix.setUp()
         return owner.own(matrix)
 

@@ -2,11 +2,15 @@
 
 import math
 
+from petsc4py import PETSc
+
+import mfpetsc.loops as loops
 from mfpetsc.arrays import Array
-from mfpetsc.exponential.arnoldi import Arnoldi, Trace
+from mfpetsc.exponential.arnoldi import Arnoldi
 from mfpetsc.exponential.functions import make_function
 from mfpetsc.exponential.generator import Generator
 from mfpetsc.exponential.route import Route
+from mfpetsc.exponential.trace import Trace
 
 
 class Krylov(Route):
@@ -18,6 +22,11 @@ class Krylov(Route):
         self._solvers: dict[tuple[bool, bool, int], Arnoldi] = {}
         grid = generator.grid
         self._points, self._restart = grid.mesh.size / grid.team.size, 0
+        # A banded product passes through Python. MFN's other type needs a norm, and a viewer needs entries.
+        options = PETSc.Options()
+        needs_entries = options.getString("mfn_type", "krylov") != "krylov" or options.hasName("mfn_view_mat")
+        is_worthwhile = grid.team.max(float(not loops.IS_COMPILED)) == 0 and self._points > 1200
+        self._is_banded = is_worthwhile and not needs_entries
         # Every rank repeats the exponentials of the projected matrix, whose cost grows like the square of a substep's
         # stiffness. Shorter substeps and longer cycles keep that well below the rank's own arithmetic.
         self._stiffest = 2000 if self._points > 100_000 else 500 if self._points > 12_000 else 150
@@ -26,19 +35,27 @@ class Krylov(Route):
         return max(1, math.ceil(stiffness / self._stiffest), math.ceil(courant / 20))
 
     def prepare(self, step: float, stiffness: float) -> None:
-        is_short = self._points > 2500 and stiffness < 60
-        self._step, self._restart = step, 3 if self._points > 50_000 else 5 if is_short else 8
-        self.generator.load(step)
+        self._step, self._restart = step, 4 if self._points > 50_000 else 5 if stiffness < 100 else 8
+        if self._is_banded and self.generator.coupling is None:
+            self.generator.load_banded(step)
+        else:
+            self.generator.load(step)
 
     def _solver(self, tolerance: float, configurable: bool) -> Arnoldi:
         generator, team = self.generator, self.generator.grid.team
         key = (generator.coupling is not None, configurable, self._restart)
         if key not in self._solvers:
-            operator = generator.matrix
             if generator.coupling is not None:
                 operator = generator.shell(self, lambda x, y: generator.coupled_product(x, y, self._step))
+            else:
+                operator = generator.banded if self._is_banded else generator.matrix
             function = make_function(self, "exp", team.comm)
-            self._solvers[key] = self.own(Arnoldi(operator, function, self._restart, tolerance, team, configurable))
+            # The result rests on Arnoldi's relation, which holds without orthogonality. Short cycles lose little of it.
+            cancelled = 0.01 if self._points > 200 else None
+            solver = Arnoldi(
+                operator, function, self._restart, tolerance, team, generator.points, configurable, cancelled
+            )
+            self._solvers[key] = self.own(solver)
         return self._solvers[key]
 
     def act(self, vector: Array, transposed: bool, tolerance: float, traced: bool) -> tuple[Array, Trace | None]:

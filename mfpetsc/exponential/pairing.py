@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfpetsc.arrays import Array
-from mfpetsc.exponential.arnoldi import Trace
 from mfpetsc.exponential.functions import DenseExponential
+from mfpetsc.exponential.trace import Trace
 from mfpetsc.space.grid import Grid
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Pairing:
     """∫ ψ ⊗ m dt = Σᵣ adjoints[r] ⊗ masses[r], and ∫ m dt = occupancy, over one step or substep."""
 
@@ -24,18 +24,25 @@ class Pairing:
 
 def pair(adjoint: Trace, mass: Trace, step: float, grid: Grid, tolerance: float, expm: DenseExponential) -> Pairing:
     """Van Loan's block exponential gives ∫₀¹ exp((1 − θ)S) e₁ e₁ᵀ exp(θTᵀ) dθ. A zero added to S gives ∫m."""
-    rows, points = len(adjoint.projected), grid.size
+    rows = len(adjoint.projected)
     block = np.zeros((rows + 1 + len(mass.projected),) * 2)
     block[:rows, :rows] = adjoint.projected
     block[rows + 1 :, rows + 1 :] = mass.projected.T
     block[0, rows + 1] = block[rows, rows + 1] = 1
     integral = expm(block)[: rows + 1, rows + 1 :] * (step * mass.norm)
-    core, adjoints = integral[:rows] * adjoint.norm, adjoint.basis[:, :points]
-    # The integral has low rank, which on large grids is worth an SVD. All ranks must decide alike.
-    if grid.mesh.size / grid.team.size * rows > 40_000:
-        left, values, right = np.linalg.svd(core, full_matrices=False)
+    if mass.reduction is not None:
+        integral = integral @ mass.reduction.T
+    integral[:rows] *= adjoint.norm
+    adjoints = adjoint.basis
+    if is_large(grid, rows):
+        left, values, right = np.linalg.svd(integral[:rows], full_matrices=False)
         rank = max(1, int((values > tolerance * values[0]).sum()))
-        adjoints, core = (left[:, :rank] * values[:rank]).T @ adjoint.basis, right[:rank]
-    masses = np.vstack([core, integral[rows]]) @ mass.basis
-    adjoints, masses = (fields[:, :points].reshape(-1, *grid.shape) for fields in (adjoints, masses))
-    return Pairing(adjoints, masses[:-1], masses[-1])
+        adjoints, integral = (left[:, :rank] * values[:rank]).T @ adjoints, np.vstack([right[:rank], integral[rows]])
+    masses = (integral.astype(mass.basis.dtype, copy=False) @ mass.basis).astype(float, copy=False)
+    masses = masses.reshape(-1, *grid.shape)
+    return Pairing(adjoints.reshape(-1, *grid.shape), masses[:-1], masses[-1])
+
+
+def is_large(grid: Grid, vectors: int) -> bool:
+    """Whether it is worth an SVD to replace so many vectors by fewer. All ranks decide alike."""
+    return grid.mesh.size / grid.team.size * vectors > 40_000

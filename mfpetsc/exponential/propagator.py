@@ -1,5 +1,6 @@
 """Take one exponential step: choose the route and the substeps, and try again if an action fails."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
@@ -9,14 +10,15 @@ from petsc4py import PETSc
 
 from mfpetsc.arrays import Array
 from mfpetsc.errors import BreakdownError, InputError
-from mfpetsc.exponential.arnoldi import ActionError, Trace
+from mfpetsc.exponential.arnoldi import ActionError
 from mfpetsc.exponential.dense import LARGEST_GRID, Dense
 from mfpetsc.exponential.functions import DenseExponential
 from mfpetsc.exponential.generator import Generator
 from mfpetsc.exponential.krylov import Krylov
-from mfpetsc.exponential.pairing import Pairing, pair
+from mfpetsc.exponential.pairing import Pairing, is_large, pair
 from mfpetsc.exponential.route import Route
 from mfpetsc.exponential.shift_invert import ShiftInvert
+from mfpetsc.exponential.trace import Trace
 from mfpetsc.parallel.petsc import Owner
 
 ROUTES: dict[str, type[Route]] = {route.name: route for route in (Krylov, ShiftInvert, Dense)}
@@ -24,7 +26,7 @@ _MOST_SUBSTEPS = 5000
 _Result = TypeVar("_Result")
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Step:
     """`courant` is the most cells that this rank's velocities cross in the step.
 
@@ -37,7 +39,7 @@ class Step:
     repeats: bool = False
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Transported:
     """exp(τGᵀ) m, with this rank's parts of ∫ source·m dt and of ∫ tallies·m dt."""
 
@@ -74,26 +76,32 @@ class Propagator(Owner):
 
         return self._attempt(work, step, traced=False)
 
-    def transport(self, masses: Array, step: Step, traced: bool = False) -> Transported:
-        """Move masses by the transposed generator. Traces spare `pull_back` from doing it again."""
-        traced = traced and self._choice != "dense"
+    def transport(self, masses: Array, step: Step, kept: float = 0.0) -> Transported:
+        """Move masses by the transposed generator.
+
+        Unless `kept` is zero, it keeps traces to that accuracy. They spare `pull_back` from doing it again.
+        """
+        traced = kept > 0 and self._choice != "dense"
 
         def work(route: Route, substeps: int) -> Transported:
             vector, traces = self._extended(masses), []
             for _ in range(substeps):
                 vector, trace = route.act(vector, True, step.tolerance / substeps, traced)
-                traces += [trace] if traced and trace else []
-            cost, *tallies = vector[self.generator.points :]
-            return Transported(
-                self._field(vector), cost * self.generator.source_scale, np.array(tallies), traces or None
-            )
+                traces += [self._keep(trace, kept)] if traced and trace else []
+            points, scale = self.generator.points, self.generator.source_scale
+            return Transported(self._field(vector), vector[points] * scale, vector[points + 1 :], traces or None)
 
         return self._attempt(work, step, traced)
+
+    def _keep(self, trace: Trace, accuracy: float) -> Trace:
+        if is_large(self.generator.grid, len(trace.basis)):
+            return trace.compressed(accuracy, self._expm)
+        return trace.copy()
 
     def pull_back(
         self,
         adjoint: Array,
-        masses: Array,
+        masses: Callable[[], Array],
         traces: list[Trace] | None,
         step: Step,
         contract: Callable[[Pairing], Array],
@@ -102,24 +110,27 @@ class Propagator(Owner):
 
         def work(route: Route, substeps: int) -> tuple[Array, Array]:
             known = traces if traces and len(traces) == substeps else None
-            starts = [self._extended(masses)]
+            starts = [] if known else [self._extended(masses())]
             while not known and len(starts) < substeps:
                 starts.append(route.act(starts[-1], True, step.tolerance, False)[0])
-            vector, total = self._extended(adjoint, self.generator.source_scale), np.zeros(1)
+            vector, shares = self._extended(adjoint, self.generator.source_scale), list[Array]()
+            grid, length = self.generator.grid, step.length / substeps
             for part in reversed(range(substeps)):
                 forward = known[part] if known else route.act(starts[part], True, step.tolerance, True)[1]
+                assert forward
+                forward = forward if known else self._keep(forward, step.tolerance)
                 vector, backward = route.act(vector, False, step.tolerance, True)
-                assert forward and backward
-                grid, length = self.generator.grid, step.length / substeps
-                total = total + contract(pair(backward, forward, length, grid, step.tolerance, self._expm))
-            return self._field(vector), total
+                assert backward
+                share = contract(pair(backward, forward, length, grid, step.tolerance, self._expm))
+                shares = [shares[0] + share if shares else share]
+            return self._field(vector), shares[0]
 
         return self._attempt(work, step, traced=True)
 
     def _extended(self, values: Array, source_entry: float = 0.0) -> Array:
-        vector = np.zeros(self.generator.rows)
-        vector[: self.generator.points] = values.ravel()
-        vector[self.generator.points] = source_entry
+        points, vector = self.generator.points, np.empty(self.generator.rows)
+        vector[:points], vector[points:] = values.ravel(), 0.0
+        vector[points] = source_entry
         return vector
 
     def _field(self, vector: Array) -> Array:
@@ -147,8 +158,9 @@ class Propagator(Owner):
 
     def _attempt(self, work: Callable[[Route, int], _Result], step: Step, traced: bool) -> _Result:
         generator = self.generator
-        sizes = np.array([2 * step.length * np.abs(generator.diagonal).max(), step.courant, generator.source.sum()])
-        stiffness, courant, source = generator.grid.team.max(np.where(np.isfinite(sizes), sizes, np.inf))
+        sizes = [2 * step.length * float(np.abs(generator.diagonal).max()), step.courant, float(generator.source.sum())]
+        sizes = [size if math.isfinite(size) else math.inf for size in sizes]
+        stiffness, courant, source = generator.grid.team.max(np.array(sizes)).tolist()
         name, reason = self._pick(stiffness, step, traced), "its matrix is not finite, or far too stiff"
         if stiffness + courant < 1e15 and source < np.inf:
             for route_name, factor in ((name, 1), (name, 3), ("krylov", 1 if name != "krylov" else 9)):

@@ -3,8 +3,8 @@
 from abc import ABC, abstractmethod
 
 from mfpetsc.arrays import Array
-from mfpetsc.exponential.arnoldi import Trace
 from mfpetsc.exponential.generator import Generator
+from mfpetsc.exponential.trace import Trace
 from mfpetsc.parallel.petsc import Owner
 
 

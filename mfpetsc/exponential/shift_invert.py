@@ -7,11 +7,12 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from mfpetsc.arrays import Array
-from mfpetsc.exponential.arnoldi import ActionError, Arnoldi, Trace
+from mfpetsc.exponential.arnoldi import ActionError, Arnoldi
 from mfpetsc.exponential.functions import make_function
 from mfpetsc.exponential.generator import Generator
 from mfpetsc.exponential.inverse import Inverse
 from mfpetsc.exponential.route import Route
+from mfpetsc.exponential.trace import Trace
 from mfpetsc.space.maps import shared_vector
 
 _SHIFT = 10.0
@@ -99,7 +100,7 @@ class ShiftInvert(Route):
             inner.setRationalDenominator([1.0, 0.0])
             function.setCombineChildren(SLEPc.FN.CombineType.COMPOSE, inner, outer)
             operator = generator.shell(self, self._coupled_inverse) if coupled else lu.operator
-            self._solvers[key] = self.own(Arnoldi(operator, function, restart, tolerance, team))
+            self._solvers[key] = self.own(Arnoldi(operator, function, restart, tolerance, team, generator.points))
         return self._solvers[key]
 
     def act(self, vector: Array, transposed: bool, tolerance: float, traced: bool) -> tuple[Array, Trace | None]:

@@ -17,9 +17,10 @@ class EdgeTerms:
     a kink in J.
     """
 
-    def __init__(self, crowd: Crowd, terms: Sequence[Term], ceiling: float = np.inf) -> None:
+    def __init__(self, crowd: Crowd, terms: Sequence[Term], ceiling: float | None = None) -> None:
         self._crowd, self._ceiling, self._components = crowd, ceiling, crowd.on_edges(terms)
         self.is_feeling = any(component.felt for component in self._components)
+        self._is_fixed = not self.is_feeling and not any(component.uses_time for component in self._components)
         self._frozen: Frozen | None = None
         self._felt: list[dict[str, Values]] = []
         self._seen: list[dict[str, Values]] = []
@@ -27,15 +28,16 @@ class EdgeTerms:
 
     def __call__(self, frozen: Frozen) -> list[Values]:
         """They are kept, since a step asks for them several times."""
-        if frozen is not self._frozen:
+        if frozen is not self._frozen and not (self._is_fixed and self._values):
             grid, self._frozen, self._felt, self._seen = self._crowd.grid, frozen, [], []
             for axis, component in enumerate(self._components):
                 felt, seen = {name: frozen.felt[name] for name in component.felt}, dict[str, Values]()
                 for name, values in felt.items():
                     if isinstance(values, np.ndarray):
-                        felt[name] = values = (values + grid.ahead(values, axis)) / 2
-                    floor = frozen.felt.floor(name) if name in component.fragile else -np.inf
-                    seen[name] = np.clip(values, floor, self._ceiling if name == "rho" else np.inf)
+                        felt[name] = values = grid.blend(values, axis, 0.5, 0.5)
+                    if name in component.fragile:
+                        values = np.maximum(values, frozen.felt.floor(name))
+                    seen[name] = np.minimum(values, self._ceiling) if name == "rho" and self._ceiling else values
                 self._felt.append(felt)
                 self._seen.append(seen)
             self._values = [term(frozen.time, seen) for term, seen in zip(self._components, self._seen, strict=True)]
@@ -47,7 +49,9 @@ class EdgeTerms:
         grid, cells = self._crowd.grid, self._crowd.cells
         for axis, (component, felt, seen) in enumerate(zip(self._components, self._felt, self._seen, strict=True)):
             for name in component.felt:
-                slope = component.slope(frozen.time, seen, name) * (seen[name] == felt[name])
-                half = by_value[axis] * slope / 2
-                share = (half + grid.behind(half, axis)) * cells.per_free_volume
+                by_felt = by_value[axis] * component.slope(frozen.time, seen, name)
+                if seen[name] is not felt[name]:
+                    by_felt *= seen[name] == felt[name]
+                share = grid.blend(by_felt, axis, 0.5, 0.5, -1)
+                share *= cells.per_free_volume
                 derivative.slopes[name] = derivative.slopes.get(name, 0.0) + share

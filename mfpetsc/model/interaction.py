@@ -1,5 +1,8 @@
 """The non-local velocity P = K m, where m are the cell masses."""
 
+import numpy as np
+
+from mfpetsc.arrays import Array
 from mfpetsc.model.part import Derivative, Frozen, Motion, Part, Sensitivity
 from mfpetsc.space.kernels import build_interaction
 from mfpetsc.space.kernels.base import ON_EDGES
@@ -18,6 +21,10 @@ class Interaction(Part):
         if self._map:
             for axis, pull in enumerate(self._map.apply(frozen.density * self.cells.volume)):
                 motion.velocity[axis] += pull
+
+    def velocity_change(self, frozen: Frozen, other: Frozen) -> Array:
+        assert self._map
+        return np.array(self._map.apply((other.density - frozen.density) * self.cells.volume))
 
     def pull_back(self, frozen: Frozen, sensitivity: Sensitivity, derivative: Derivative) -> None:
         if self._map:

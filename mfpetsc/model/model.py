@@ -1,10 +1,12 @@
 """A population's model is the sum of its parts."""
 
 from collections.abc import Iterable, Sequence
+from functools import reduce
+from operator import iadd
 
 import numpy as np
 
-from mfpetsc.arrays import Values
+from mfpetsc.arrays import Array, Values
 from mfpetsc.model.drift import Drift
 from mfpetsc.model.exits import Exits
 from mfpetsc.model.interaction import Interaction
@@ -28,14 +30,24 @@ class Model(Part):
             self.parts = [self.own(kind(crowd)) for kind in kinds]
         (self.steering,) = (part for part in self.parts if isinstance(part, Steering))
         self.reads_density = any(part.reads_density for part in self.parts)
-        self.edge_shape = crowd.cells.area.shape
+        self.edge_shape, self._open = crowd.cells.area.shape, crowd.cells.open * 1.0
+        self._with = {
+            name: [part for part in self.parts if getattr(type(part), name) is not getattr(Part, name)]
+            for name in ("add", "pull_back", "cost", "slopes")
+        }
+        """The parts that have each of the methods which every step calls."""
 
     def motion(self, frozen: Frozen) -> Motion:
-        shape = self.edge_shape
-        motion = Motion(np.zeros(shape), [0.0] * shape[0], [0.0] * shape[0], 0.0, np.zeros(shape[1:]))
+        motion = Motion.at_rest(self.edge_shape)
         self.add(frozen, motion)
-        motion.velocity *= self.cells.open
+        motion.velocity *= self._open
         return motion
+
+    def velocity_change(self, frozen: Frozen, other: Frozen) -> Array:
+        return (
+            reduce(iadd, (part.velocity_change(frozen, other) for part in self.parts if part.reads_density))
+            * self._open
+        )
 
     def mean_motion(self, pieces: Sequence[Frozen]) -> Motion:
         """Over consecutive pieces of time."""
@@ -54,18 +66,18 @@ class Model(Part):
         return not self.reads_density and all(part.is_convex() for part in self.parts)
 
     def add(self, frozen: Frozen, motion: Motion) -> None:
-        for part in self.parts:
+        for part in self._with["add"]:
             part.add(frozen, motion)
 
     def pull_back(self, frozen: Frozen, sensitivity: Sensitivity, derivative: Derivative) -> None:
-        for part in self.parts:
+        for part in self._with["pull_back"]:
             part.pull_back(frozen, sensitivity, derivative)
 
     def cost(self, time: float, felt: Felt) -> Values:
-        return _total(part.cost(time, felt) for part in self.parts)
+        return _total(part.cost(time, felt) for part in self._with["cost"])
 
     def slopes(self, time: float, felt: Felt) -> Slopes:
-        return _merged([part.slopes(time, felt) for part in self.parts])
+        return _merged([part.slopes(time, felt) for part in self._with["slopes"]])
 
     def final_cost(self, felt: Felt) -> Values:
         return _total(part.final_cost(felt) for part in self.parts)
@@ -75,6 +87,8 @@ class Model(Part):
 
 
 def _merged(shares: list[Slopes]) -> Slopes:
+    if len(shares) == 1:
+        return shares[0]
     names = dict.fromkeys(name for share in shares for name in share)
     return {name: _total(share.get(name, 0.0) for share in shares) for name in names}
 

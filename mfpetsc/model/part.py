@@ -7,13 +7,15 @@ rank's, and all methods are collective.
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from mfpetsc.arrays import Array, Values
 from mfpetsc.parallel.petsc import Owner
 from mfpetsc.space.feelings import Felt, Slopes
 from mfpetsc.space.level import Crowd
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Frozen:
     """What a step holds fixed: what is felt at the points, and the control on the edges, or None for zero."""
 
@@ -31,7 +33,7 @@ class Frozen:
         return self.start + self.length / 2
 
 
-@dataclass(eq=False)
+@dataclass(slots=True, eq=False)
 class Motion:
     """∂ρ/∂t = −∇·(velocity ρ − diffusion ∇ρ) − loss ρ, while each unit of mass pays `rate` per unit of time.
 
@@ -44,6 +46,10 @@ class Motion:
     spill: list[Values]
     loss: Values
     rate: Array
+
+    @classmethod
+    def at_rest(cls, edges: tuple[int, ...]) -> "Motion":
+        return cls(np.zeros(edges), [0.0] * edges[0], [0.0] * edges[0], 0.0, np.zeros(edges[1:]))
 
     def conductance(self, axis: int, length: Values) -> Values:
         """D/h, which must be positive."""
@@ -62,7 +68,7 @@ class Motion:
         )
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Sensitivity:
     """The derivatives of J in a `Motion`'s entries of the same names. `rate` is ∫ m dt, for the masses m."""
 
@@ -70,7 +76,7 @@ class Sensitivity:
     rate: Array
 
 
-@dataclass(eq=False)
+@dataclass(slots=True, eq=False)
 class Derivative:
     """The derivatives of J in a step's control, in the masses of its frozen density, and in what else it felt.
 
@@ -95,6 +101,13 @@ class Part(Owner):
 
     def add(self, frozen: Frozen, motion: Motion) -> None:
         """Add this part's share of a step."""
+
+    def velocity_change(self, frozen: Frozen, other: Frozen) -> Array:
+        """From one density to another, as a new array. A part overrides it only to be faster."""
+        before, after = (Motion.at_rest(self.cells.area.shape) for _ in range(2))
+        self.add(frozen, before)
+        self.add(other, after)
+        return after.velocity - before.velocity
 
     def pull_back(self, frozen: Frozen, sensitivity: Sensitivity, derivative: Derivative) -> None:
         """Add what J gains through that share from the control and the frozen density."""

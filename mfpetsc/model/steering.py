@@ -1,15 +1,17 @@
 """The velocity s(t, x, ρ) u, and its cost ½γ|u|² per unit of mass and time."""
 
 from collections.abc import Callable, Iterable
+from functools import reduce
+from operator import iadd
 
 import numpy as np
 
-from mfpetsc.arrays import Array, Values
+from mfpetsc.arrays import Array, Values, times
+from mfpetsc.loops.flux import effort_share, right_share
 from mfpetsc.model.edge_terms import EdgeTerms
 from mfpetsc.model.part import Derivative, Frozen, Motion, Part, Sensitivity
 from mfpetsc.problem.definition.schema import Population
 from mfpetsc.problem.expressions.calculus import evaluate
-from mfpetsc.space.flux import effort_share, right_share
 from mfpetsc.space.level import Crowd
 
 
@@ -50,18 +52,29 @@ class Steering(Part):
         with crowd.team.locally():
             self.jam_density = _jam_density(population, crowd.initial_peak)
         ceiling = self.jam_density if _only_control_compresses(population) else None
-        self.selectivity = EdgeTerms(crowd, population.selectivity, ceiling or np.inf)
+        self.selectivity = EdgeTerms(crowd, population.selectivity, ceiling)
         self.gamma, self.reads_density = population.gamma, self.selectivity.is_feeling
         self._conductance: list[Values] = []
+        self._half_gamma = self.gamma / 2 * crowd.room.per_volume
+        self._per_rise = [
+            is_open / (self.gamma * h) for is_open, h in zip(self.cells.open, self.cells.lengths, strict=True)
+        ]
 
     def add(self, frozen: Frozen, motion: Motion) -> None:
         selectivity = self.selectivity(frozen)
         if frozen.control is not None:
-            for axis, u in enumerate(frozen.control):
-                motion.velocity[axis] += selectivity[axis] * u
+            for axis in self.grid.axes:
+                motion.velocity[axis] += times(selectivity[axis], frozen.control[axis])
             if self.crowd.final is not None:
                 self._conductance = [motion.conductance(a, h) for a, h in enumerate(self.cells.lengths)]
             motion.rate += self.effort(frozen.control, self._shares(effort_share, frozen, frozen.control))
+
+    def velocity_change(self, frozen: Frozen, other: Frozen) -> Array:
+        change = np.zeros(self.cells.area.shape)
+        if frozen.control is not None:
+            for axis, (before, after) in enumerate(zip(self.selectivity(frozen), self.selectivity(other), strict=True)):
+                np.multiply(after - before, frozen.control[axis], out=change[axis])
+        return change
 
     def _shares(self, share: Callable[[Array, Values], Array], frozen: Frozen, control: Array) -> Array | None:
         if not self._conductance:
@@ -71,37 +84,42 @@ class Steering(Part):
 
     def effort(self, control: Array, right: Array | None = None) -> Array:
         """½γ|u|² at the points. The cell ahead of an edge pays the share `right` of it, or else half."""
-        grid, cells, effort = self.grid, self.cells, np.zeros(self.grid.shape)
-        for axis, u in enumerate(control):
-            on_edges = u * u * cells.edge_volume[axis]
-            ahead = on_edges * (0.5 if right is None else right[axis])
-            effort += on_edges - ahead
-            effort += grid.behind(ahead, axis)
-        effort *= self.crowd.room.per_volume
-        return self.gamma / 2 * effort
+        grid, shares = self.grid, []
+        for axis in grid.axes:
+            on_edges = np.square(control[axis], dtype=float)
+            on_edges *= self.cells.edge_volume[axis]
+            if right is None:
+                shares.append(grid.blend(on_edges, axis, 0.5, 0.5, -1))
+            else:
+                shares += [on_edges, grid.blend(on_edges * right[axis], axis, -1.0, 1.0, -1)]
+        effort = reduce(iadd, shares)
+        effort *= self._half_gamma
+        return effort
 
     def best_control(self, selectivity: Iterable[Values], adjoint: Array) -> Array:
         """u = −s∇ψ/γ, which minimises one agent's cost if ψ is the cost that lies ahead of it. Ignores the bounds."""
         grid, control = self.grid, np.empty(self.cells.area.shape)
         for axis, on_edges in enumerate(selectivity):
-            per_rise = on_edges / (self.gamma * self.cells.lengths[axis])
-            control[axis] = (adjoint - grid.ahead(adjoint, axis)) * per_rise
-        control *= self.cells.open
+            np.multiply(grid.blend(adjoint, axis, 1.0, -1.0), times(on_edges, self._per_rise[axis]), out=control[axis])
         return control
 
     def pull_back(self, frozen: Frozen, sensitivity: Sensitivity, derivative: Derivative) -> None:
         """It must follow `add` for the same step."""
-        control = np.zeros(derivative.control.shape) if frozen.control is None else frozen.control
+        control = np.broadcast_to(0.0, derivative.control.shape) if frozen.control is None else frozen.control
         right, stay = self._shares(right_share, frozen, control), sensitivity.rate * self.crowd.room.per_volume
         mean = self._shares(effort_share, frozen, control) if self.reads_density else None
         by_selectivity = sensitivity.velocity * control if self.reads_density else None
         for axis, selectivity in enumerate(self.selectivity(frozen)):
-            volume, rise = self.cells.edge_volume[axis], self.grid.ahead(stay, axis) - stay
-            derivative.occupancy[axis] = volume * (stay + rise * (0.5 if right is None else right[axis]))
-            derivative.control[axis] += selectivity * sensitivity.velocity[axis]
+            volume, occupancy = self.cells.edge_volume[axis], derivative.occupancy[axis]
+            rise = 0.0 if right is None else self.grid.blend(stay, axis, -1.0, 1.0)
+            on_edges = self.grid.blend(stay, axis, 0.5, 0.5) if right is None else stay + rise * right[axis]
+            np.multiply(volume, on_edges, out=occupancy)
+            by_control = np.multiply(control[axis], occupancy, out=on_edges)
+            by_control *= self.gamma
+            by_control += times(selectivity, sensitivity.velocity[axis])
+            derivative.control[axis] += by_control
             if right is not None and mean is not None and by_selectivity is not None:
                 turn = (right[axis] - mean[axis]) / np.where(selectivity == 0, np.inf, selectivity)
                 by_selectivity[axis] += self.gamma * volume * rise * control[axis] ** 2 * turn
-        derivative.control += self.gamma * control * derivative.occupancy
         if by_selectivity is not None:
             self.selectivity.pull_back(frozen, by_selectivity, derivative)

@@ -10,9 +10,9 @@ import numpy as np
 
 from mfpetsc.arrays import Array, Values
 from mfpetsc.errors import BreakdownError, InputError
-from mfpetsc.exponential.arnoldi import Trace
 from mfpetsc.exponential.generator import Generator
 from mfpetsc.exponential.propagator import Propagator
+from mfpetsc.exponential.trace import Trace
 from mfpetsc.geometry.survey import Geometry
 from mfpetsc.parallel.petsc import Owner
 from mfpetsc.space.level import Level, Setting

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 
@@ -65,11 +64,14 @@ class Feelings(Owner):
     def __call__(self, densities: Array, integrated: Array | None = None) -> list["Felt"]:
         """By population. The integrals may be taken of other densities."""
 
-        @cache
-        def integral(kernel: Term, of: int) -> Values:
-            return self.integrals[kernel]((densities if integrated is None else integrated)[of])
+        found: dict[tuple[Term, int], Values] = {}
 
-        return [Felt(self, densities, integral, index, own) for index, own in enumerate(densities)]
+        def integral(kernel: Term, of: int) -> Values:
+            if (kernel, of) not in found:
+                found[kernel, of] = self.integrals[kernel]((densities if integrated is None else integrated)[of])
+            return found[kernel, of]
+
+        return [Felt(self, densities, integral, index, densities[index]) for index in range(len(densities))]
 
     def source(self, name: str, index: int) -> tuple[Term | None, int]:
         """What a name means to a population: a kernel, if it is an integral, and whose density."""
@@ -83,7 +85,7 @@ class Feelings(Owner):
             prices[of] += self.integrals[kernel].transposed(slope) if kernel else slope
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Felt:
     """What one population feels; `density` is its `rho`. Asking for an integral is collective."""
 

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 from petsc4py import PETSc
 
+import mfpetsc.loops as loops
 from mfpetsc.arrays import Array, along, spread
 from mfpetsc.parallel.petsc import Owner
 from mfpetsc.parallel.team import Team
@@ -48,6 +50,19 @@ class Grid(Owner):
     def edge_positions(self, axis: int) -> list[Array]:
         return self.mesh.shifted(self.positions, axis, 0.5)
 
+    def ghost(self, values: Array, axis: int, step: int) -> Array | None:
+        """The layer one `step` of ±1 beyond the block, or None if that is the block's own other end. Collective."""
+        if self.layout[axis] == 1:
+            return None
+        layer, ranks = np.array(values[along(axis, 0 if step > 0 else -1)], order="C"), self._neighbours[axis]
+        self.team.comm.Sendrecv_replace(layer, dest=ranks[-step], source=ranks[step])
+        return layer
+
+    def hand_on(self, values: Array, axis: int) -> None:
+        """Give the first layer along an axis to the next rank, and take the previous one's in its place. Collective."""
+        if self.layout[axis] > 1:
+            values[along(axis, 0)] = self.ghost(values[along(axis, slice(1))], axis, -1)
+
     def ahead(self, values: Array, axis: int) -> Array:
         """The values at the next point along an axis. It wraps round on every axis. Collective."""
         return self._shifted(values, axis, 1, (slice(None, -1), slice(1, None)), (-1, 0))
@@ -57,23 +72,24 @@ class Grid(Owner):
         return self._shifted(values, axis, -1, (slice(1, None), slice(None, -1)), (0, -1))
 
     def _shifted(self, values: Array, axis: int, step: int, inner: tuple[slice, slice], face: tuple[int, int]) -> Array:
-        shifted = np.empty_like(values)
+        shifted, ghost = np.empty_like(values), self.ghost(values, axis, step)
         shifted[along(axis, inner[0])] = values[along(axis, inner[1])]
-        layer = values[along(axis, face[1])]
-        if self.layout[axis] > 1:
-            layer = np.array(layer, order="C")
-            ranks = self._neighbours[axis]
-            self.team.comm.Sendrecv_replace(layer, dest=ranks[-step], source=ranks[step])
-        shifted[along(axis, face[0])] = layer
+        shifted[along(axis, face[0])] = values[along(axis, face[1])] if ghost is None else ghost
         return shifted
+
+    def blend(self, values: Array, axis: int, own: float, other: float, step: int = 1) -> Array:
+        """`own` times the values plus `other` times those ahead or, with a `step` of −1, behind. Collective."""
+        values, out = np.ascontiguousarray(values, float), np.empty(values.shape)
+        loops.blend(out, values, self.ghost(values, axis, step), axis, step, own, other)
+        return out
 
     def on_edges(self, values: Array) -> Array:
         """The mean of each edge's two points, shaped (..., axis, *block). Collective."""
-        return np.stack([values + self.ahead(values, axis) for axis in self.axes], -1 - len(self.axes)) / 2
+        return np.stack([self.blend(values, axis, 0.5, 0.5) for axis in self.axes], -1 - len(self.axes))
 
     def outflow(self, fluxes: Array) -> Array:
         """What leaves each cell, given what passes each edge. Collective."""
-        return np.sum([flux - self.behind(flux, axis) for axis, flux in enumerate(fluxes)], axis=0)
+        return reduce(np.add, (self.blend(flux, axis, 1.0, -1.0, -1) for axis, flux in enumerate(fluxes)))
 
     def edges_to_points(self, values: Array, is_open: Array) -> Array:
         """The mean over each point's open edges, for arrays shaped (axis, *block). Collective."""

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from mfpetsc.loops.flux import flux_weights
 from mfpetsc.problem.mesh import Mesh
 from mfpetsc.schemes.conservative.scheme import Conservative
-from mfpetsc.space.flux import flux_weights
 
 _FACTORS = np.array([1, 2, 4, 8])
 _SMEARING = 0.15

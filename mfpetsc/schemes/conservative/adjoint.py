@@ -5,6 +5,7 @@ In a game, it is that of what one agent pays while all the densities stay as the
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -47,7 +48,8 @@ def adjoint_sweep(
         for j in reversed(range(count)):
             k, derivatives = schedule.owner[j], list[Derivative]()
             for p, frozen in reversed(list(enumerate(scheme.freeze(schedule, j, nodes, path.control)))):
-                model, stepper, masses = scheme.models[p], scheme.steppers[p], nodes[j, p] * scheme.cells.volume
+                model, stepper = scheme.models[p], scheme.steppers[p]
+                masses = partial(np.multiply, nodes[j][p], scheme.cells.volume)
                 stepper.load(motion := model.motion(frozen), lengths[j])
                 earlier[p], sensitivity = stepper.pull_back(motion, later[p], masses, traces.pop(), tolerance)
                 derivatives.insert(0, model.derivative(frozen, sensitivity))

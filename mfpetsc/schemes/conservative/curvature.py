@@ -12,10 +12,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from mfpetsc.arrays import Array
+from mfpetsc.loops.flux import flux_weights
 from mfpetsc.parallel.petsc import Owner, stage
 from mfpetsc.schemes.conservative.schedule import Path
 from mfpetsc.schemes.conservative.scheme import Conservative
-from mfpetsc.space.flux import flux_weights
 from mfpetsc.space.maps import LinearMap, shared_vector, sparse_map
 
 _MOST_UNKNOWNS = (400_000, 50_000, 10_000)

@@ -27,9 +27,7 @@ def deviation_cost(objective: ReducedCost, flow: Path, control: Array) -> float:
             cost += at_node(j)
             for p, motion in enumerate(scheme.motions(scheme.freeze(schedule, j, flow.nodes, control))):
                 scheme.steppers[p].load(motion, length)
-                moved = scheme.steppers[p].transport(
-                    density[p] * level.cells.volume, objective.precision.forward, False
-                )
+                moved = scheme.steppers[p].transport(density[p] * level.cells.volume, objective.precision.forward)
                 density[p], cost = moved.masses * level.per_volume[p], cost + moved.cost
             scheme.on_step("forward", j + 1, len(schedule))
     cost += at_node(len(schedule))

@@ -11,11 +11,11 @@ from functools import lru_cache
 import numpy as np
 
 from mfpetsc.arrays import Array
+from mfpetsc.loops.flux import right_share
 from mfpetsc.model.part import Frozen
 from mfpetsc.parallel.petsc import stage
 from mfpetsc.schemes.conservative.schedule import Path
 from mfpetsc.schemes.conservative.scheme import Conservative
-from mfpetsc.space.flux import right_share
 
 _TOLERANCE = 1e-7
 _MOST_PASSES = 10

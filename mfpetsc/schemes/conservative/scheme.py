@@ -121,7 +121,7 @@ class Conservative(Scheme):
             for j in range(count):
                 for p, motion in enumerate(self.motions(self.freeze(schedule, j, nodes, control))):
                     self.steppers[p].load(motion, schedule.lengths[j])
-                    moved = self.steppers[p].transport(nodes[j, p] * cells.volume, tolerance, traced=trace_bytes > 0)
+                    moved = self.steppers[p].transport(nodes[j, p] * cells.volume, tolerance, 1e-6 * (trace_bytes > 0))
                     np.multiply(moved.masses, level.per_volume[p], out=nodes[j + 1, p])
                     exited[p] += moved.tallies + level.crowds[p].room.drained(moved.masses)
                     costs[p] += moved.cost

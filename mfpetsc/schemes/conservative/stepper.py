@@ -1,15 +1,15 @@
 """One step of the linear equation for the cell masses, m′ = Gᵀm, and the derivative of J in its coefficients."""
 
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
 
-from mfpetsc.arrays import Array, Values
-from mfpetsc.exponential.arnoldi import Trace
+import mfpetsc.loops as loops
+from mfpetsc.arrays import Array
 from mfpetsc.exponential.pairing import Pairing
 from mfpetsc.exponential.propagator import Propagator, Step, Transported
+from mfpetsc.exponential.trace import Trace
 from mfpetsc.model.part import Motion, Sensitivity
-from mfpetsc.space.flux import flux_weights, right_share
 from mfpetsc.space.level import Crowd
 
 
@@ -22,77 +22,90 @@ class Stepper:
 
     def __init__(self, propagator: Propagator, crowd: Crowd) -> None:
         self._propagator, self.generator, self._crowd = propagator, propagator.generator, crowd
-        self._grid, self._cells, self._room = crowd.grid, crowd.cells, crowd.room
-        self._step, self._shared_cost, cells, room = Step(0.0), 0.0, crowd.cells, crowd.room
-        self._per_volume_ahead = [self._grid.ahead(room.per_volume, axis) for axis in self._grid.axes]
-        self._left_rate = cells.area * room.per_volume
-        self._right_rate = cells.area * self._per_volume_ahead
+        self._grid, self._cells, self._room = grid, cells, room = crowd.grid, crowd.cells, crowd.room
+        self._length = self._courant = self._shared_cost = 0.0
+        self._left_rate = list(cells.area * room.per_volume)
+        self._right_rate = [area * grid.ahead(room.per_volume, axis) for axis, area in enumerate(cells.area)]
+        self._holding = None if room.holding.all() else room.holding * 1.0
+        self._barred = None if room.holding.all() else np.where(room.holding, 0.0, np.inf)
+        self._uniform: dict[int, tuple[float, Array]] = {}
 
-    def conductance(self, motion: Motion, axis: int) -> Values:
-        return motion.conductance(axis, self._cells.lengths[axis])
+    def conductance(self, motion: Motion, axis: int) -> Array:
+        """D/h on every edge. It is kept while D is one and the same number."""
+        diffusion = motion.diffusion[axis]
+        if isinstance(diffusion, float) and axis in self._uniform and self._uniform[axis][0] == diffusion:
+            return self._uniform[axis][1]
+        conductance = np.empty(self._grid.shape)
+        conductance[...] = motion.conductance(axis, self._cells.lengths[axis])
+        if isinstance(diffusion, float):
+            self._uniform[axis] = diffusion, conductance
+        return conductance
+
+    def right_shares(self, motion: Motion) -> Array:
+        """The share of each edge's cell ahead in ∂F/∂v."""
+        shares = np.empty(motion.velocity.shape)
+        for axis in self._grid.axes:
+            loops.right_shares(shares[axis], motion.velocity[axis], self.conductance(motion, axis))
+        return shares
 
     def load(self, motion: Motion, length: float) -> None:
         """Write the generator: G holds the rates between cells, and the source the cost per mass."""
         grid, generator, courant = self._grid, self.generator, 0.0
-        np.negative(motion.loss, out=generator.diagonal)
-        for axis, velocity in enumerate(motion.velocity):
-            forward, backward = flux_weights(velocity, self.conductance(motion, axis))
-            if np.ndim(spill := motion.spill[axis]):
-                forward += np.maximum(spill, 0)
-                backward -= np.minimum(spill, 0)
-            np.multiply(forward, self._left_rate[axis], out=generator.ahead[axis])
-            backward *= self._right_rate[axis]
-            generator.behind[axis] = grid.behind(backward, axis)
-            generator.diagonal -= generator.ahead[axis]
-            generator.diagonal -= generator.behind[axis]
-            courant += max(velocity.max(), -velocity.min()) * length / grid.mesh.spacing[axis]
+        for axis in grid.axes:
+            ahead, behind = generator.ahead[axis], generator.behind[axis]
+            left, right, conductance = self._left_rate[axis], self._right_rate[axis], self.conductance(motion, axis)
+            fastest = loops.flux_rates(ahead, behind, motion.velocity[axis], conductance, left, right, axis)
+            grid.hand_on(behind, axis)
+            if isinstance(spill := motion.spill[axis], np.ndarray):
+                ahead += np.maximum(spill, 0) * left
+                behind -= grid.behind(np.minimum(spill, 0) * right, axis)
+            courant += fastest * length / grid.mesh.spacing[axis]
+        generator.diagonal[...] = -motion.loss
+        loops.balance(generator.stencil)
         shared = self._shared(motion.rate)
-        np.multiply(motion.rate - shared, self._room.holding, out=generator.source)
+        self._held(motion.rate, -shared, generator.source)
         grid.team.check()
-        self._step, self._shared_cost = Step(length, courant), shared * length
+        self._length, self._courant, self._shared_cost = length, courant, shared * length
 
     def _shared(self, values: Array) -> float:
         if not self._room.is_closed:
             return 0.0
-        return -self._grid.team.max(-float(values.min(where=self._room.holding, initial=np.inf)))
+        return -self._grid.team.max(-float((values if self._barred is None else values + self._barred).min()))
 
-    def transport(self, masses: Array, tolerance: float, traced: bool) -> Transported:
-        moved = self._propagator.transport(masses, replace(self._step, tolerance=tolerance), traced)
-        return replace(moved, cost=moved.cost + self._shared_cost * self._crowd.mass / self._grid.team.size)
+    def _held(self, values: Array, added: float, out: Array | None = None) -> Array:
+        """With a number added, and zero in the cells that hold no mass."""
+        held = np.add(values, added, out=out)
+        if self._holding is not None:
+            held *= self._holding
+        return held
+
+    def transport(self, masses: Array, tolerance: float, kept: float = 0.0) -> Transported:
+        moved = self._propagator.transport(masses, Step(self._length, self._courant, tolerance), kept)
+        moved.cost += self._shared_cost * self._crowd.mass / self._grid.team.size
+        return moved
 
     def advance(self, adjoint: Array, tolerance: float) -> Array:
         """The cost that lies ahead at the step's start, from that at its end."""
-        shared, holding = self._shared(adjoint), self._room.holding
-        earlier = self._propagator.advance((adjoint - shared) * holding, replace(self._step, tolerance=tolerance))
-        return (earlier + (shared + self._shared_cost)) * holding
+        shared = self._shared(adjoint)
+        earlier = self._propagator.advance(self._held(adjoint, -shared), Step(self._length, self._courant, tolerance))
+        return self._held(earlier, shared + self._shared_cost, earlier)
 
     def pull_back(
-        self, motion: Motion, adjoint: Array, masses: Array, traces: list[Trace] | None, tolerance: float
+        self, motion: Motion, adjoint: Array, masses: Callable[[], Array], traces: list[Trace] | None, tolerance: float
     ) -> tuple[Array, Sensitivity]:
         """`advance`, with the derivative of J in the loaded `motion`. The masses are those at the step's start."""
-        shared, holding, step = self._shared(adjoint), self._room.holding, replace(self._step, tolerance=tolerance)
-        earlier, sums = self._propagator.pull_back((adjoint - shared) * holding, masses, traces, step, self._contract)
-        return (earlier + (shared + self._shared_cost)) * holding, self._sensitivity(motion, sums)
+        grid, shares = self._grid, self.right_shares(motion)
 
-    def _contract(self, pairing: Pairing) -> Array:
-        """Per axis, ∫(ψ_R − ψ_L) ρ_L dt and ∫(ψ_R − ψ_L) ρ_R dt; and last, ∫m dt."""
-        grid = self._grid
-        sums = np.empty((2 * len(grid.axes) + 1, *grid.shape))
-        for axis in grid.axes:
-            rise = grid.ahead(pairing.adjoints, axis)
-            rise -= pairing.adjoints
-            sums[2 * axis] = np.einsum("r...,r...->...", rise, pairing.masses) * self._room.per_volume
-            right = np.einsum("r...,r...->...", rise, grid.ahead(pairing.masses, axis))
-            sums[2 * axis + 1] = right * self._per_volume_ahead[axis]
-        sums[-1] = pairing.occupancy
-        return sums
+        def contract(pairing: Pairing) -> Array:
+            """Per axis, ∂J/∂v = ∫(ψ_R − ψ_L) ∂F/∂v dt; and last, ∫m dt."""
+            sums, fields = np.zeros((len(shares) + 1, *grid.shape)), (pairing.adjoints, pairing.masses)
+            for axis in grid.axes:
+                ghosts = grid.ghost(fields[0], axis, 1), grid.ghost(fields[1], axis, 1)
+                rates = self._left_rate[axis], self._right_rate[axis]
+                loops.add_flux_slopes(sums[axis], *fields, *ghosts, shares[axis], *rates, axis)
+            sums[-1] = pairing.occupancy
+            return sums
 
-    def _sensitivity(self, motion: Motion, sums: Array) -> Sensitivity:
-        """∂J/∂v = ∫(ψ_R − ψ_L) ∂F/∂v dt, from a step's sums of `_contract`."""
-        grid, cells = self._grid, self._cells
-        velocity = np.empty(motion.velocity.shape)
-        for axis in grid.axes:
-            left, right = sums[2 * axis], sums[2 * axis + 1]
-            share = right_share(motion.velocity[axis], self.conductance(motion, axis))
-            np.multiply(cells.area[axis], left + share * (right - left), out=velocity[axis])
-        return Sensitivity(velocity, sums[-1])
+        shared, step = self._shared(adjoint), Step(self._length, self._courant, tolerance)
+        earlier, sums = self._propagator.pull_back(self._held(adjoint, -shared), masses, traces, step, contract)
+        return self._held(earlier, shared + self._shared_cost, earlier), Sensitivity(sums[:-1], sums[-1])

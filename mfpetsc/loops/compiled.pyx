@@ -1,0 +1,339 @@
+# cython: language_level=3, cdivision=True, boundscheck=False, wraparound=False, binding=False
+"""The functions of `plain`, which says what they do, as fused loops.
+
+Arrays come through the buffer protocol, checked for type and size. Typed memoryviews would take longer to set up
+than a small grid's loop takes to run.
+"""
+
+from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
+from libc.math cimport copysign, exp, fabs
+from libc.stdlib cimport calloc, free
+
+cdef extern from *:
+    """
+    /* A second copy for AVX2, chosen when the module loads, so that one build serves all nodes of a cluster. */
+    #if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
+    #define WIDE_VOID __attribute__((target_clones("avx2", "default"))) void
+    #else
+    #define WIDE_VOID void
+    #endif
+    typedef double *__restrict Out;
+    """
+    ctypedef void wide "WIDE_VOID"
+    ctypedef double *Out
+
+ctypedef const double *In
+ctypedef Py_ssize_t Count
+
+cdef enum:
+    CHUNK = 512  # Points whose sums stay in the first cache.
+
+cdef double SMOOTH = 4.0  # Up to this |z|, the continued fraction is exact to rounding.
+cdef double UPWIND = 45.0
+
+
+cdef struct Block:
+    # Along an axis, `size` values fall into runs of `run`, in which neighbours are `stride` apart.
+    Count size, run, stride
+
+
+cdef int acquire(object array, Py_buffer *view, bint writable) except -1:
+    PyObject_GetBuffer(array, view, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | (PyBUF_WRITABLE if writable else 0))
+    if view.format[0] != b"d" or view.format[1]:
+        PyBuffer_Release(view)
+        raise TypeError("an array is not in double precision")
+    return 0
+
+
+cdef double *data(object array, Count size, bint writable=False) except? NULL:
+    """Of a NumPy array, which the caller keeps alive."""
+    cdef Py_buffer view
+    acquire(array, &view, writable)
+    cdef double *start = <double *> view.buf
+    cdef Count found = view.len // sizeof(double)
+    PyBuffer_Release(&view)
+    if found != size:
+        raise ValueError(f"an array has {found} values in place of {size}")
+    return start
+
+
+cdef In layer(object ghost, Count size) except? NULL:
+    return NULL if ghost is None else data(ghost, size)
+
+
+cdef Block block_of(object array, int axis) except *:
+    cdef Py_buffer view
+    cdef Block block = Block(0, 1, 1)
+    cdef int k
+    acquire(array, &view, False)
+    cdef bint fits = 0 <= axis < view.ndim and view.len > 0
+    for k in range(axis + 1 if fits else 0):
+        block.stride = block.run
+        block.run *= view.shape[view.ndim - 1 - k]
+    block.size = view.len // sizeof(double)
+    PyBuffer_Release(&view)
+    if not fits:
+        raise ValueError(f"an array is empty, or has no axis {axis}")
+    return block
+
+
+cdef wide blend_line(Count n, Out out, In here, In there, double own, double other) noexcept nogil:
+    cdef Count i
+    for i in range(n):
+        out[i] = own * here[i] + other * there[i]
+
+
+def blend(out, values, ghost, int axis, int step, double own, double other):
+    cdef Block b = block_of(values, axis)
+    cdef Count k, start, inner = b.run - b.stride
+    cdef double *y = data(out, b.size, True)
+    cdef In x = data(values, b.size)
+    cdef In beyond = layer(ghost, b.size // b.run * b.stride)
+    cdef Count face = inner if step > 0 else 0, rest = 0 if step > 0 else b.stride
+    for k in range(b.size // b.run):
+        start = k * b.run
+        blend_line(inner, y + start + rest, x + start + rest, x + start + b.stride - rest, own, other)
+        blend_line(
+            b.stride, y + start + face, x + start + face,
+            beyond + k * b.stride if beyond else x + start + inner - face, own, other,
+        )
+
+
+cdef inline double fraction(double w) noexcept nogil:
+    """R in x coth x = 1 + x² R(x²), by Lambert's continued fraction. With x = z/2, B(z) = x coth x − x."""
+    cdef double p = 23 * 21 + w, q = 23
+    cdef int k
+    for k in range(9):
+        p, q = (19 - 2 * k) * p + w * q, p
+    return q / p
+
+
+cdef inline double steep_bernoulli(double z) noexcept nogil:
+    cdef double decay = exp(-min(z, UPWIND))
+    return min(z, UPWIND) * decay / (1 - decay)
+
+
+cdef wide rates_line(
+    Count n, Out ahead, Out behind, In velocity, In conductance, In left, In right, double *fastest
+) noexcept nogil:
+    cdef Count i
+    cdef double x, mean, speed, most = fastest[0]
+    for i in range(n):
+        x = 0.5 * velocity[i] / conductance[i]
+        mean = conductance[i] * (1 + x * x * fraction(x * x))
+        ahead[i] = (mean + 0.5 * velocity[i]) * left[i]
+        behind[i] = (mean - 0.5 * velocity[i]) * right[i]
+    for i in range(n):
+        speed = fabs(velocity[i])
+        most = max(most, speed)
+        if speed > SMOOTH * conductance[i]:
+            mean = conductance[i] * steep_bernoulli(speed / conductance[i])
+            ahead[i] = (mean + max(velocity[i], 0.0)) * left[i]
+            behind[i] = (mean + max(-velocity[i], 0.0)) * right[i]
+    fastest[0] = most
+
+
+def flux_rates(ahead, behind, velocity, conductance, left, right, int axis):
+    cdef Block b = block_of(velocity, axis)
+    cdef Count k, s, inner = b.run - b.stride
+    cdef double *forward = data(ahead, b.size, True)
+    cdef double *backward = data(behind, b.size, True)
+    cdef In v = data(velocity, b.size), c = data(conductance, b.size), l = data(left, b.size), r = data(right, b.size)
+    cdef double fastest = 0
+    for k in range(b.size // b.run):
+        s = k * b.run
+        rates_line(inner, forward + s, backward + s + b.stride, v + s, c + s, l + s, r + s, &fastest)
+        s += inner
+        rates_line(b.stride, forward + s, backward + s - inner, v + s, c + s, l + s, r + s, &fastest)
+    return fastest
+
+
+cdef wide shares_line(Count n, Out out, In velocity, In conductance) noexcept nogil:
+    cdef Count i
+    cdef double x, z, rest, bernoulli
+    for i in range(n):
+        x = 0.5 * velocity[i] / conductance[i]
+        rest = fraction(x * x)
+        out[i] = 0.5 - 0.5 * x * (1 - (1 + x * x * rest) * rest)
+    for i in range(n):
+        if fabs(velocity[i]) > SMOOTH * conductance[i]:
+            z = min(fabs(velocity[i]) / conductance[i], UPWIND)
+            bernoulli = steep_bernoulli(z)
+            out[i] = 0.5 - copysign(0.5 - bernoulli * (bernoulli + z - 1) / z, velocity[i])
+
+
+def right_shares(out, velocity, conductance):
+    cdef Count size = block_of(velocity, 0).size
+    shares_line(size, data(out, size, True), data(velocity, size), data(conductance, size))
+
+
+cdef wide subtract_line(Count n, Out out, In values) noexcept nogil:
+    cdef Count i
+    for i in range(n):
+        out[i] -= values[i]
+
+
+def balance(stencil):
+    cdef Count planes = len(stencil), size = block_of(stencil, 0).size // planes, chunk, start, k
+    cdef double *entries = data(stencil, planes * size, True)
+    for chunk in range((size + CHUNK - 1) // CHUNK):
+        start = chunk * CHUNK
+        for k in range(1, planes):
+            subtract_line(min(<Count> CHUNK, size - start), entries + start, entries + k * size + start)
+
+
+cdef struct Pair:
+    # Sums of products: the terms lie `gap` apart, and those of the neighbours `next_gap`.
+    Count rank, gap, next_gap
+    In adjoints, masses, next_adjoints, next_masses
+
+
+cdef wide slopes_line(Count n, Out out, Pair p, In share, In left, In right) noexcept nogil:
+    cdef double on_left[CHUNK]
+    cdef double on_right[CHUNK]
+    cdef Count i, r, start = 0, count, here, there
+    cdef double rise
+    while start < n:
+        count = min(<Count> CHUNK, n - start)
+        for i in range(count):
+            on_left[i] = on_right[i] = 0
+        for r in range(p.rank):
+            here, there = start + r * p.gap, start + r * p.next_gap
+            for i in range(count):
+                rise = p.next_adjoints[there + i] - p.adjoints[here + i]
+                on_left[i] += rise * p.masses[here + i]
+                on_right[i] += rise * p.next_masses[there + i]
+        for i in range(count):
+            here = start + i
+            out[here] += on_left[i] * left[here] * (1 - share[here]) + on_right[i] * right[here] * share[here]
+        start += count
+
+
+def add_flux_slopes(out, adjoints, masses, adjoint_ghost, mass_ghost, share, left, right, int axis):
+    cdef Block b = block_of(out, axis)
+    cdef Count rank = len(adjoints), inner = b.run - b.stride, face = b.size // b.run * b.stride, k, s
+    cdef double *y = data(out, b.size, True)
+    cdef In psi = data(adjoints, rank * b.size), m = data(masses, rank * b.size)
+    cdef In psi_beyond = layer(adjoint_ghost, rank * face), m_beyond = layer(mass_ghost, rank * face)
+    cdef In w = data(share, b.size), l = data(left, b.size), r = data(right, b.size)
+    cdef Pair p
+    if (psi_beyond == NULL) != (m_beyond == NULL):
+        raise ValueError("only one of two ghost layers is given")
+    for k in range(b.size // b.run):
+        s = k * b.run
+        p = Pair(rank, b.size, b.size, psi + s, m + s, psi + s + b.stride, m + s + b.stride)
+        slopes_line(inner, y + s, p, w + s, l + s, r + s)
+        p = Pair(rank, b.size, b.size, psi + s + inner, m + s + inner, psi + s, m + s)
+        if psi_beyond:
+            p.next_gap, p.next_adjoints, p.next_masses = face, psi_beyond + k * b.stride, m_beyond + k * b.stride
+        s += inner
+        slopes_line(b.stride, y + s, p, w + s, l + s, r + s)
+
+
+cdef struct Line:
+    # A line along x. Each neighbour, in the order +x, −x, +y, −y, +z, −z, has its entries and its values.
+    In x, diagonal, source
+    In entries[6]
+    In values[6]
+
+
+cdef inline double across(Line *p, Count i, int dimension) noexcept nogil:
+    cdef double total = p.diagonal[i] * p.x[i]
+    if dimension > 1:
+        total += p.entries[2][i] * p.values[2][i] + p.entries[3][i] * p.values[3][i]
+    if dimension > 2:
+        total += p.entries[4][i] * p.values[4][i] + p.entries[5][i] * p.values[5][i]
+    return total
+
+
+cdef inline double product_line(
+    Count n, Out y, Line p, double factor, double forcing, int dimension, bint transposed
+) noexcept nogil:
+    """Gives source·x if it is transposed. The last two arguments are constants wherever it is inlined."""
+    cdef Count i
+    cdef double total, along_source = 0
+    for i in range(1, n - 1):
+        total = across(&p, i, dimension) + p.entries[0][i] * p.x[i + 1] + p.entries[1][i] * p.x[i - 1]
+        if transposed:
+            y[i] = factor * total
+            along_source += p.source[i] * p.x[i]
+        else:
+            y[i] = factor * total + forcing * p.source[i]
+    y[0] = factor * (across(&p, 0, dimension) + (p.entries[0][0] * p.x[1] if n > 1 else 0)) + forcing * p.source[0]
+    along_source += p.source[0] * p.x[0]
+    if n > 1:
+        i = n - 1
+        y[i] = factor * (across(&p, i, dimension) + p.entries[1][i] * p.x[i - 1]) + forcing * p.source[i]
+        along_source += p.source[i] * p.x[i]
+    return along_source
+
+
+cdef wide product(
+    double *y, In x, In stencil, In source, In zeros, Count *shape, int dimension, double factor, double source_factor,
+    bint transposed,
+) noexcept nogil:
+    cdef Count n = shape[0], size = n * shape[1] * shape[2], line, start, offset, index
+    cdef double total = 0, forcing = 0 if transposed else source_factor * x[size]
+    cdef int axis, side
+    cdef Line p
+    for line in range(size // n):
+        start = line * n
+        p.x, p.diagonal, p.source = x + start, stencil + start, source + start
+        for axis in range(dimension):
+            index = line % shape[1] if axis == 1 else line // shape[1]
+            for side in range(2):
+                offset = (1 - 2 * side) * (1 if axis == 0 else n if axis == 1 else n * shape[1])
+                p.entries[2 * axis + side] = p.values[2 * axis + side] = zeros
+                if axis == 0 or index != (0 if side else shape[axis] - 1):
+                    p.values[2 * axis + side] = p.x + offset
+                    if transposed:  # The neighbour's entry that points back here.
+                        p.entries[2 * axis + side] = p.diagonal + (1 + axis + (1 - side) * dimension) * size + offset
+                    else:
+                        p.entries[2 * axis + side] = p.diagonal + (1 + axis + side * dimension) * size
+        if dimension == 2 and transposed:
+            total += product_line(n, y + start, p, factor, forcing, 2, True)
+        elif dimension == 2:
+            product_line(n, y + start, p, factor, forcing, 2, False)
+        elif dimension == 3 and transposed:
+            total += product_line(n, y + start, p, factor, forcing, 3, True)
+        elif dimension == 3:
+            product_line(n, y + start, p, factor, forcing, 3, False)
+        else:
+            total += product_line(n, y + start, p, factor, forcing, 1, transposed)
+    y[size] = source_factor * total if transposed else 0
+
+
+def stencil_product(y, x, stencil, source, double factor, double source_factor, bint transposed):
+    """`x` and `y` may be PETSc's vectors, which are held while their values are in use."""
+    cdef tuple extents = source.shape
+    cdef int dimension = len(extents), axis
+    cdef Count shape[3]
+    cdef Count i
+    cdef Py_buffer given, wanted
+    if not 1 <= dimension <= 3:
+        raise ValueError("a block has one to three axes")
+    for axis in range(3):
+        shape[axis] = extents[dimension - 1 - axis] if axis < dimension else 1
+    cdef Count size = block_of(source, 0).size
+    cdef In entries = data(stencil, (1 + 2 * dimension) * size), forcing = data(source, size)
+    cdef double *zeros = NULL
+    acquire(x, &given, False)
+    try:
+        acquire(y, &wanted, True)
+        try:
+            if given.len != wanted.len or given.len <= size * <Count> sizeof(double) or given.buf == wanted.buf:
+                raise ValueError("the vectors do not fit the block")
+            zeros = <double *> calloc(shape[0], sizeof(double))
+            if not zeros:
+                raise MemoryError
+            for i in range(size, wanted.len // <Count> sizeof(double)):
+                (<double *> wanted.buf)[i] = 0
+            product(
+                <double *> wanted.buf, <In> given.buf, entries, forcing, zeros, shape, dimension, factor,
+                source_factor, transposed,
+            )
+        finally:
+            free(zeros)
+            PyBuffer_Release(&wanted)
+    finally:
+        PyBuffer_Release(&given)

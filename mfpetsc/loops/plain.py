@@ -1,0 +1,84 @@
+"""The loops in NumPy. All arrays are contiguous, in double precision, and of a whole block.
+
+A neighbour beyond the block is taken from a `ghost` layer or, if that is None, from the block's other end.
+"""
+
+import numpy as np
+
+from mfpetsc.arrays import Array, along
+from mfpetsc.loops.flux import flux_weights, right_share
+
+
+def _neighbours(values: Array, ghost: Array | None, axis: int, step: int) -> Array:
+    shifted = np.roll(values, -step, -1 - axis)
+    if ghost is not None:
+        shifted[along(axis, -1 if step > 0 else 0)] = ghost
+    return shifted
+
+
+def blend(out: Array, values: Array, ghost: Array | None, axis: int, step: int, own: float, other: float) -> None:
+    """`own` times each value plus `other` times its neighbour, one `step` of ±1 along the axis."""
+    np.add(own * values, other * _neighbours(values, ghost, axis, step), out=out)
+
+
+def flux_rates(
+    ahead: Array, behind: Array, velocity: Array, conductance: Array, left: Array, right: Array, axis: int
+) -> float:
+    """The flux's weights, times `left` and `right`, each at the cell that it empties. Gives the largest speed.
+
+    What belongs beyond the block goes to the first layer of `behind`.
+    """
+    forward, backward = flux_weights(velocity, conductance)
+    np.multiply(forward, left, out=ahead)
+    behind[...] = np.roll(backward * right, 1, -1 - axis)
+    return float(max(velocity.max(), -velocity.min()))
+
+
+def right_shares(out: Array, velocity: Array, conductance: Array) -> None:
+    out[...] = right_share(velocity, conductance)
+
+
+def balance(stencil: Array) -> None:
+    """Take the sum of the other planes from the first."""
+    for plane in stencil[1:]:
+        stencil[0] -= plane
+
+
+def add_flux_slopes(
+    out: Array,
+    adjoints: Array,
+    masses: Array,
+    adjoint_ghost: Array | None,
+    mass_ghost: Array | None,
+    share: Array,
+    left: Array,
+    right: Array,
+    axis: int,
+) -> None:
+    """Add Σ (ψ_R − ψ_L) ((1 − share) left m_L + share right m_R) over the first axis of ψ and m."""
+    rise = _neighbours(adjoints, adjoint_ghost, axis, 1) - adjoints
+    out += np.einsum("r...,r...->...", rise, masses) * left * (1 - share)
+    out += np.einsum("r...,r...->...", rise, _neighbours(masses, mass_ghost, axis, 1)) * right * share
+
+
+def stencil_product(
+    y: Array, x: Array, stencil: Array, source: Array, factor: float, source_factor: float, transposed: bool
+) -> None:
+    """y = [[factor G, source_factor source, 0], [0, 0, 0]] x, or the transpose's product, with G cut off at the block.
+
+    The planes of G's `stencil` are the diagonal, then by axis the entries ahead, and then those behind.
+    """
+    x, y, points = np.asarray(x), np.asarray(y), source.size
+    field = x[:points].reshape(source.shape)
+    total, first, last = stencil[0] * field, slice(None, -1), slice(1, None)
+    for plane, (here, there) in zip(
+        stencil[1:].reshape(2, -1, *source.shape), ((first, last), (last, first)), strict=True
+    ):
+        for axis, entries in enumerate(plane):
+            row, column = along(axis, here), along(axis, there)
+            total[column if transposed else row] += entries[row] * field[row if transposed else column]
+    y[:points], y[points:] = factor * total.ravel(), 0
+    if transposed:
+        y[points] = source_factor * np.vdot(source, field)
+    else:
+        y[:points] += source_factor * x[points] * source.ravel()
