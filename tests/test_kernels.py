@@ -14,6 +14,11 @@ FORMS = [
     ("convolution", "exp(-r / 0.3) / r", lambda x, xo, r: np.exp(-r / 0.3) / r),
     ("convolution", "(1.5 - x) * (r < 0.41) * (2 + xo)", lambda x, xo, r: (1.5 - x) * (r < 0.41) * (2 + xo)),
     ("convolution", "1 - (0.02 / r)^6", lambda x, xo, r: 1 - (0.02 / r) ** 6),
+    (
+        "separable",
+        "(2 - x) * (exp(-r^2 / 0.03) - exp(-r^2)) * (2 + xo)",
+        lambda x, xo, r: (2 - x) * (np.exp(-(r**2) / 0.03) - np.exp(-(r**2))) * (2 + xo),
+    ),
     ("sum", "x^2 - xo * exp(-r)", lambda x, xo, r: x**2 - xo * np.exp(-r)),
     ("short range", "r < 0.151 + 0.05 * x", lambda x, xo, r: 1.0 * (r < 0.151 + 0.05 * x)),
     ("dense", "exp(-r * (2 + x))", lambda x, xo, r: np.exp(-r * (2 + x))),
@@ -47,7 +52,8 @@ def test_form_and_its_transpose_agree_with_the_dense_sum(form, text, weight, per
             fields[axis] *= opened.finest.cells.open[axis]
             transposed += matrix.T @ fields[axis].ravel()
         assert interaction.transposed(np.array(fields)).ravel() == pytest.approx(transposed, abs=1e-9)
-        assert interaction.form.startswith(form) or (form == "rank" and any(periodic))
+        expected = "convolution" if form == "separable" and len(periodic) == 1 else form
+        assert interaction.form.startswith(expected) or (form == "rank" and any(periodic))
 
 
 def on_edges(opened):

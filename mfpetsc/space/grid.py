@@ -83,6 +83,21 @@ class Grid(Owner):
         loops.blend(out, values, self.ghost(values, axis, step), axis, step, own, other)
         return out
 
+    def whole_lines(self, values: Array, axis: int) -> Array:
+        """The block, continued along an axis through the whole mesh. Collective."""
+        if self.layout[axis] == 1:
+            return values
+        count, part = self.mesh.points[axis], self.box[-1 - axis]
+        lines = np.empty((count, *np.delete(values.shape, -1 - axis)))
+        lines[part], ranks = np.moveaxis(values, -1 - axis, 0), self._neighbours[axis]
+        ends, held = np.append(0, np.cumsum(self._counts[axis])), lines[part]
+        place = int(np.searchsorted(ends, part.start))
+        for _ in range(self.layout[axis] - 1):  # Each passes on what it last received.
+            place = (place - 1) % self.layout[axis]
+            sent, held = held, lines[ends[place] : ends[place + 1]]
+            self.team.comm.Sendrecv(sent, dest=ranks[1], recvbuf=held, source=ranks[-1])
+        return np.ascontiguousarray(np.moveaxis(lines, 0, -1 - axis))
+
     def on_edges(self, values: Array) -> Array:
         """The mean of each edge's two points, shaped (..., axis, *block). Collective."""
         return np.stack([self.blend(values, axis, 0.5, 0.5) for axis in self.axes], -1 - len(self.axes))

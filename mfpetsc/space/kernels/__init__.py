@@ -8,10 +8,11 @@ from mfpetsc.space.kernels.convolution import convolution
 from mfpetsc.space.kernels.kernel import Kernel
 from mfpetsc.space.kernels.low_rank import low_rank, moderate_rank
 from mfpetsc.space.kernels.matrices import dense, short_range
+from mfpetsc.space.kernels.separable import separable
 from mfpetsc.space.kernels.sums import term_by_term
 
 Builder = Callable[[Kernel, Grid, Placement], Interaction | None]
-FORMS: tuple[Builder, ...] = (low_rank, convolution, term_by_term, short_range, moderate_rank, dense)
+FORMS: tuple[Builder, ...] = (low_rank, separable, convolution, term_by_term, short_range, moderate_rank, dense)
 """Tried in turn. Each returns None, on every rank, if the kernel lacks its structure."""
 
 

@@ -1,5 +1,6 @@
 """Kernels f(x) k(x′ − x) g(x′), by FFT."""
 
+from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
@@ -23,8 +24,31 @@ def _factors(node: Node) -> list[Node]:
     return [factor for part in node.operands for factor in _factors(part)] if node.operation == "*" else [node]
 
 
-def _factor(kernel: Kernel) -> tuple[Term, Kernel, Term] | None:
-    """f, k and g, if what remains of the kernel without f and g is unchanged by translation."""
+@dataclass(frozen=True)
+class Factors:
+    """f, k and g."""
+
+    before: Term
+    core: Kernel
+    after: Term
+
+    def outer(self, grid: Grid, placement: Placement) -> tuple[list[Values], Values]:
+        """f at the targets of each component, and g at the points; flat."""
+        before = [self._sampled(self.before, placement.targets(grid, axis)) for axis in self.core.components]
+        return before, self._sampled(self.after, grid.flat(grid.positions))
+
+    def _sampled(self, factor: Term, positions: list[Array]) -> Values:
+        if not factor.names:
+            return 1.0
+        return self.core.of_part(factor.node).weight(positions, [np.full(1, h) for h in self.core.mesh.spacing])
+
+
+def factors_of(kernel: Kernel) -> Factors | None:
+    """None unless what remains of the kernel without f and g is unchanged by translation."""
+    return kernel.finding("convolution", lambda: _factor(kernel))
+
+
+def _factor(kernel: Kernel) -> Factors | None:
     groups: tuple[list[Node], ...] = ([], [], [])
     for part in _factors(kernel.term.node):
         names = names_in(part)
@@ -35,7 +59,7 @@ def _factor(kernel: Kernel) -> tuple[Term, Kernel, Term] | None:
     core = kernel.of_part(middle.node)
     _, displacement, weight = core.probes
     invariant = np.allclose(core.weight(None, displacement), weight, rtol=1e-8, atol=1e-12 * core.scale)
-    return (before, core, as_own(after)) if invariant else None
+    return Factors(before, core, as_own(after)) if invariant else None
 
 
 def as_own(term: Term) -> Term:
@@ -57,9 +81,9 @@ def _reach(core: Kernel, grid: Grid) -> Array:
 class _Convolution(Interaction):
     form = "convolution"
 
-    def __init__(self, before: Term, core: Kernel, after: Term, grid: Grid, placement: Placement) -> None:
+    def __init__(self, factors: Factors, grid: Grid, placement: Placement) -> None:
         super().__init__()
-        mesh, team, self._shape = grid.mesh, grid.team, grid.shape
+        mesh, team, core, self._shape = grid.mesh, grid.team, factors.core, grid.shape
         reach = [min(int(cells), n - 1) for cells, n in zip(_reach(core, grid), mesh.points, strict=True)]
         padded = [n if mesh.periodic[a] else smooth_size(n + reach[a]) for a, n in enumerate(mesh.points)]
         self._transform = self.own(PaddedTransform(mesh.points, padded, team, grid.number, grid.size))
@@ -69,17 +93,18 @@ class _Convolution(Interaction):
         used = np.array(True)
         for axis in grid.axes:
             used = used & (mesh.periodic[axis] | (np.abs(lags[axis]) <= reach[axis]))
-        self._spectra, self._before = [], []
+        self._spectra: list[Array] = []
+        self._before: list[Values] = []
         self._after: Values = 1.0
         with self.building(), PaddedTransform(padded, padded, team) as whole:
+            with team.locally():
+                self._before, self._after = factors.outer(grid, placement)
             for axis in core.components:
                 circulant = np.zeros(used.shape)
                 with team.locally():
                     steps = [-(lags[a] + placement.offset * (a == axis)) * mesh.spacing[a] for a in grid.axes]
                     steps = [np.broadcast_to(step, used.shape)[used] for step in steps]
                     circulant[used] = core.entries(axis, None, steps, mesh.spacing if placement.averaged else None)
-                    self._before.append(_sampled(before, core, placement.targets(grid, axis)))
-                    self._after = _sampled(after, core, grid.flat(grid.positions))
                 team.check()
                 self._spectra.append(whole.forward(circulant))
 
@@ -97,12 +122,6 @@ class _Convolution(Interaction):
         return (self._transform.backward(spectrum) * self._after).reshape(self._shape)
 
 
-def _sampled(factor: Term, core: Kernel, positions: list[Array]) -> Values:
-    if not factor.names:
-        return 1.0
-    return core.of_part(factor.node).weight(positions, [np.full(1, h) for h in core.mesh.spacing])
-
-
 def convolution(kernel: Kernel, grid: Grid, placement: Placement) -> Interaction | None:
-    parts = kernel.finding("convolution", lambda: _factor(kernel))
-    return parts and _Convolution(parts[0], parts[1], parts[2], grid, placement)
+    factors = factors_of(kernel)
+    return _Convolution(factors, grid, placement) if factors else None

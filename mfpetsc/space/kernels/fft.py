@@ -1,16 +1,17 @@
-"""A distributed real FFT with zero padding: NumPy's transforms on whole lines, PETSc scatters between.
+"""A distributed real FFT with zero padding: transforms of whole lines, and PETSc's scatters between.
 
 Stage a holds whole lines along axis a, dealt evenly to the ranks. An axis is padded only at its own
-stage, so the zeros are neither sent nor transformed early.
+stage, so the zeros are neither sent nor transformed early. One rank alone needs no scatters.
 """
 
+import importlib
 import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 from petsc4py import PETSc
 
-from mfpetsc.arrays import Array
+from mfpetsc.arrays import Array, along
 from mfpetsc.parallel.petsc import Owner
 from mfpetsc.parallel.team import Team
 from mfpetsc.space.maps import shared_vector
@@ -80,10 +81,16 @@ class PaddedTransform(Owner):
     ) -> None:
         super().__init__()
         self._points, self._padded = points, padded
+        # SciPy transforms several lines at once, but is slow to load.
+        self._fft = importlib.import_module("scipy.fft" if len(points) > 1 else "numpy.fft")
+        self._is_alone = team.size == 1
         self._shuffles: list[_Shuffle | None] = [None]
         self._lengths = [padded[0] // 2 + 1, *padded[1:]]
+        if self._is_alone:
+            self._shuffles *= len(points)
+            return
         lines = line_indices(points, 0, team)
-        if number is not None and team.size > 1:
+        if number is not None:
             self._shuffles[0] = self.own(_Shuffle(number(lines), local_size, float, team))
         for axis in range(1, len(points)):
             shape = [*self._lengths[:axis], *points[axis:]]
@@ -94,16 +101,20 @@ class PaddedTransform(Owner):
             self._shuffles.append(self.own(_Shuffle(wanted, local_size, complex, team)))
 
     def forward(self, values: Array) -> Array:
+        if not self._shuffles[0]:
+            values = values.reshape(self._points[::-1] if self._is_alone else (-1, self._points[0]))
         for axis, shuffle in enumerate(self._shuffles):
-            lines = shuffle.fetch(values) if shuffle else values.reshape(-1, self._points[0])
-            values = (np.fft.fft if axis else np.fft.rfft)(lines, self._padded[axis])
+            transform = self._fft.fft if axis else self._fft.rfft
+            lines = shuffle.fetch(values) if shuffle else values
+            values = transform(lines, self._padded[axis], -1 - axis * self._is_alone)
         return values
 
     def backward(self, values: Array) -> Array:
         """The inverse, cut to the field's points, as a new flat array."""
         for axis in reversed(range(len(self._points))):
-            lines = values.reshape(-1, self._lengths[axis])
-            values = (np.fft.ifft if axis else np.fft.irfft)(lines, self._padded[axis])[:, : self._points[axis]]
+            transform, place = self._fft.ifft if axis else self._fft.irfft, axis * self._is_alone
+            lines = values if self._is_alone else values.reshape(-1, self._lengths[axis])
+            values = transform(lines, self._padded[axis], -1 - place)[along(place, slice(self._points[axis]))]
             if shuffle := self._shuffles[axis]:
                 values = shuffle.send_back(values)
         return values.flatten()

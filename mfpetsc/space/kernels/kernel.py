@@ -22,6 +22,17 @@ _CORE = 3.5
 _PER_CELL = 24
 
 
+def _opened(lines: Array, width: int) -> Array:
+    """Without the peaks that are narrower than so many samples: the largest of the least values in windows."""
+    values = np.pad(lines, ((0, 0), (width - 1, width - 1)), "symmetric")
+    for extreme in (np.minimum, np.maximum):
+        covered = 1
+        while covered < width:
+            step = min(covered, width - covered)
+            values, covered = extreme(values[:, step:], values[:, :-step]), covered + step
+    return values
+
+
 class Kernel:
     """K_a(x, δ) = p(x, x + δ) δ_a if it `pulls`. If not, it is an integral's, and has the one component p.
 
@@ -87,11 +98,12 @@ class Kernel:
             return self.values(axis, here and [part[chosen] for part in here], moved)
 
         averaged = average_jumps(sample, centres.ravel(), len(steps), self.scale)
-        apart = np.max([np.abs(step) / h for step, h in zip(self._short_way(steps), spacing, strict=True)], axis=0)
-        count = ((81, 18, 6) if targets else (2187, 243, 36))[len(steps) - 1]
-        for chosen, depth in ((apart < _CORE, 0), (apart < 0.1, 9)) if has_core else ():
-            if len(cells := np.flatnonzero(chosen)):
-                averaged[cells] = average_around_a_peak(sample, cells, len(steps), count, depth)
+        if has_core:
+            apart = np.max([np.abs(step) / h for step, h in zip(self._short_way(steps), spacing, strict=True)], axis=0)
+            count = ((81, 18, 6) if targets else (2187, 243, 36))[len(steps) - 1]
+            for chosen, depth in ((apart < _CORE, 0), (apart < 0.1, 9)):
+                if len(cells := np.flatnonzero(chosen)):
+                    averaged[cells] = average_around_a_peak(sample, cells, len(steps), count, depth)
         return averaged.reshape(centres.shape)
 
     def narrow_shares(self, spacing: float) -> tuple[float, float]:
@@ -101,8 +113,6 @@ class Kernel:
         """
 
         def measure() -> tuple[float, float]:
-            from scipy.ndimage import grey_opening
-
             step = spacing / _PER_CELL
             far = np.arange(1, min(max(self.mesh.lengths) / step, 100_000)) * step
             radii = np.concatenate([np.geomspace(1e-5 * step, step, 200, endpoint=False), far])
@@ -116,7 +126,7 @@ class Kernel:
                 )
                 beyond = (radii > _CORE * spacing) | self.pulls
                 for k, (cells, counted) in enumerate(((2, ~beyond), (1, beyond))):
-                    broad = grey_opening(size[:, places:], (1, cells * _PER_CELL), mode="reflect")
+                    broad = _opened(size[:, places:], cells * _PER_CELL)
                     broad = np.pad(broad, ((0, 0), (places, 0)), "edge")
                     sums[k] += ((size - broad).clip(0) @ (weights * counted)).sum()
                 sums[2] += (size @ weights).sum()

@@ -8,6 +8,7 @@ import numpy as np
 from mfpetsc.arrays import Array
 from mfpetsc.space.grid import Grid
 from mfpetsc.space.kernels.base import Interaction, Placement
+from mfpetsc.space.kernels.cross import eliminate
 from mfpetsc.space.kernels.kernel import Kernel, Points
 from mfpetsc.space.maps import dense_map
 
@@ -38,30 +39,16 @@ def _block(
 
 
 def _find_skeleton(kernel: Kernel, axis: int, largest_rank: int, tolerance: float) -> _Skeleton | None:
-    """Eliminate with full pivoting on a random block, then test the result at the kernel's probes."""
+    """Eliminate on a random block, then test the result at the kernel's probes."""
     count = 8 * largest_rank + 50
     targets, sources = kernel.random_points(count, 3), kernel.random_points(count, 4)
-    rest = _block(kernel, axis, targets, sources)
-    rows: list[np.intp] = []
-    columns, left, right = [], [], []
-    while True:
-        row, column = np.unravel_index(np.abs(rest).argmax(), rest.shape)
-        if abs(rest[row, column]) <= tolerance * kernel.scale:
-            break
-        if len(rows) == largest_rank:
-            return None
-        rows.append(row)
-        columns.append(column)
-        left.append(rest[:, column] / rest[row, column])
-        right.append(rest[row].copy())
-        rest -= np.outer(left[-1], right[-1])
-    if not rows:
+    if not (cross := eliminate(_block(kernel, axis, targets, sources), largest_rank, tolerance * kernel.scale)):
         return None
     skeleton = _Skeleton(
-        [part[rows] for part in targets],
-        [part[columns] for part in sources],
-        np.transpose(left)[rows],
-        np.array(right)[:, columns],
+        [part[cross.rows] for part in targets],
+        [part[cross.columns] for part in sources],
+        cross.left[cross.rows],
+        cross.right[:, cross.columns],
     )
     here, displacement, _ = kernel.probes
     there = [kernel.mesh.confined(here[a] + displacement[a], a) for a in kernel.axes]

@@ -9,6 +9,7 @@ from mfpetsc.space.kernels.convolution import convolution
 from mfpetsc.space.kernels.kernel import Kernel
 from mfpetsc.space.kernels.low_rank import low_rank
 from mfpetsc.space.kernels.matrices import short_range
+from mfpetsc.space.kernels.separable import separable
 
 _MOST_TERMS = 8
 
@@ -34,7 +35,7 @@ def term_by_term(kernel: Kernel, grid: Grid, placement: Placement) -> Interactio
     parts = kernel.finding("terms", lambda: [kernel.of_part(part) for part in node.operands])
     with (total := _Sum()).building():
         for part in (part for part in parts if part.scale):
-            forms = (form(part, grid, placement) for form in (low_rank, convolution, short_range))
+            forms = (form(part, grid, placement) for form in (low_rank, separable, convolution, short_range))
             if (term := next(filter(None, forms), None)) is None:
                 total.destroy()
                 return None
