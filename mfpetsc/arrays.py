@@ -4,7 +4,7 @@ Space axes are numbered x = 0, y = 1, z = 2. Arrays are shaped (..., z, y, x), s
 is NumPy axis `-1 - a`, whatever stands in front.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from types import EllipsisType
 from typing import Any
 
@@ -29,6 +29,12 @@ def along(axis: int, index: Index) -> tuple[EllipsisType | Index, ...]:
 def spread(line: Array, axis: int) -> Array:
     """Shape values along one space axis so that they broadcast over the others."""
     return line.reshape((-1,) + (1,) * axis)
+
+
+def batches(values: Array) -> Iterator[slice]:
+    """Runs along the first axis that are small enough for their temporaries to stay in the cache."""
+    length = max(1, 32_768 * len(values) // max(values.size, 1))
+    return (slice(start, start + length) for start in range(0, len(values), length))
 
 
 def times(factor: Values, values: Array) -> Array:

@@ -15,10 +15,11 @@ from mfpetsc.schemes.base import Scheme
 def as_series(scheme: Scheme, name: str, control: Array) -> dict[str, Series]:
     """An array in the scheme's layout of a control, by the names under which it is stored."""
 
-    def of(own: Array) -> Series:
-        return Series(len(own), None if control is scheme.no_control else lambda k: np.moveaxis(own[k], 0, -1), True)
+    def of(p: int) -> Series:
+        is_zero = control is scheme.no_control
+        return Series(len(control), None if is_zero else lambda k: np.moveaxis(control[k, p], 0, -1), True)
 
-    return {stored_name(name, group): of(control[:, p]) for p, group in enumerate(scheme.problem.groups)}
+    return {stored_name(name, group): of(p) for p, group in enumerate(scheme.problem.groups)}
 
 
 def load_control(archive: Archive, scheme: Scheme, name: str = STEP_CONTROL) -> Array:
@@ -29,9 +30,10 @@ def load_control(archive: Archive, scheme: Scheme, name: str = STEP_CONTROL) -> 
         raise InputError(f"{archive.path} holds no control for {wanted}. Give a result with the same populations")
     mesh, stored, times = archive.mesh, archive.shape(names[0])[0], archive.times
     if (mesh, stored) == (scheme.grid.mesh, scheme.control_shape[0]) and np.array_equal(times, scheme.times):
-        control = np.empty(scheme.control_shape)
-        for p, each in enumerate(names):
-            control[:, p] = np.moveaxis(archive.blocks(each, box=scheme.grid.box, team=scheme.team), -1, 1)
+        control = scheme.level.allocate(scheme.control_shape)
+        for k in range(stored):
+            blocks = [archive.blocks(each, range(k, k + 1), scheme.grid.box, scheme.team)[0] for each in names]
+            control[k] = np.moveaxis(np.array(blocks), -1, 1)
         return control
     own = scheme.grid.mesh
     if (

@@ -130,7 +130,7 @@ def simulate(problem: Task, team: Team, observer: Observer, output: Output, cont
             stack.enter_context(Owner()),
             partial(check_disk, folder=folder),
         )
-        session = sessions.own(Session(problem, method.scheme(), team, observer, optimising=False))
+        session = sessions.own(Session(problem, method.scheme(), team, observer, optimising=False, folder=folder.path))
         admit(session)
         prove_writable(session, folder)
         session = working_session(method, session, sessions)
@@ -160,11 +160,13 @@ def _given_control(session: Session[Scheme], source: Archive | None, scheme: Sch
     for own in scheme.problem.populations if values is not scheme.no_control else ():
         if not (own.gamma or (own.running.is_zero and own.terminal.is_zero)):
             session.warn(f"the cost leaves out the effort of the control, because {own.key('cost.gamma')} is not given")
-    if source and (bounded := scheme.within_bounds(values)) is not values:
-        bounded *= scheme.cells.open
-        if scheme is session.finest and session.team.max(float((bounded != values * scheme.cells.open).any())):
+    if source and scheme.bounds is not None:
+        is_cut = False
+        for k, given in enumerate(values):
+            bounded = scheme.within_bounds(given) * scheme.cells.open
+            is_cut, values[k] = is_cut or bool((bounded != given * scheme.cells.open).any()), bounded
+        if scheme is session.finest and session.team.max(float(is_cut)):
             session.warn(f"the control in {source.path} was cut to control.bounds")
-        values = bounded
     return values
 
 

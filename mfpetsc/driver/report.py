@@ -71,11 +71,11 @@ def _shown(trajectory: Trajectory, own: Scheme, other: Scheme) -> Trajectory:
     control, adjoint = other.no_control, trajectory.adjoint
     if trajectory.control is not own.no_control:
         with own.transfer_to(other) as transfer:
-            control = transfer(trajectory.control)
+            control = transfer(np.asarray(trajectory.control))
     if adjoint is not None:
         adjoint = transfer_points(adjoint, own.grid, own.cells.free, other.grid)
     level, scale = other.level, other.level.masses / own.level.masses
-    masses = gather_masses(trajectory.density * own.cells.volume, own.grid, other.grid, level.holding)
+    masses = gather_masses(np.asarray(trajectory.density) * own.cells.volume, own.grid, other.grid, level.holding)
     density = level.by_crowd(scale) * masses * level.per_volume
     density[0] = level.initial * level.holding
     return Trajectory(control, density, trajectory.costs, scale[:, None] * trajectory.exited, adjoint)
@@ -112,7 +112,7 @@ def _shares(
 ) -> dict[str, PopulationSummary]:
     shares, remaining = {}, scheme.level.integrate_each(best.density[-1])
     for p, crowd in enumerate(scheme.level.crowds):
-        lowest, highest = _range(scheme, best.density[:, p], free)
+        lowest, highest = _range(scheme, (density[p] for density in best.density), free)
         shares[crowd.population.name] = PopulationSummary(
             cost=float(best.costs[p]),
             cost_uncontrolled=float(left.costs[p]) if left else None,

@@ -3,10 +3,11 @@
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Generic, TypeVar
 
 from mfpetsc.arrays import Array
-from mfpetsc.driver.budget import plan_memory
+from mfpetsc.driver.budget import has_room, plan_memory
 from mfpetsc.driver.controls import as_series
 from mfpetsc.driver.examination import examine, readings
 from mfpetsc.driver.observer import Observer
@@ -60,7 +61,10 @@ class Outcome:
 
 
 class Session(Owner, Generic[_Scheme]):
-    """Building it validates what needs a grid, and makes `finest`, the scheme on the problem's own. Collective."""
+    """Building it validates what needs a grid, and makes `finest`, the scheme on the problem's own. Collective.
+
+    A simulation may keep its fields in the `folder` of its result.
+    """
 
     def __init__(
         self,
@@ -73,6 +77,7 @@ class Session(Owner, Generic[_Scheme]):
         save: Saver | None = None,
         progress: Progress | None = None,
         is_first: bool = True,
+        folder: Path | None = None,
     ) -> None:
         super().__init__()
         self.problem, self.specification = problem, problem.specification
@@ -82,11 +87,13 @@ class Session(Owner, Generic[_Scheme]):
             self.specification.ensure_costed()
         self.progress, self.warnings = progress or Progress(), list[str]()
         self._make_scheme, self._save, self._started = make_scheme, save, time.monotonic()
-        self.budget = plan_memory(self.specification, team, optimising)
+        self._folder = folder
+        scratch = folder if folder and problem.method.spools and has_room(self.specification, folder, team) else None
+        self.budget = plan_memory(self.specification, team, optimising, spooling=scratch is not None)
         layout = arrange(self.specification.mesh.points, team.size)
         assert layout is not None
         self.geometry = survey(self.specification)
-        self.setting = make_setting(
+        setting = make_setting(
             self.specification,
             self.geometry,
             team,
@@ -95,6 +102,7 @@ class Session(Owner, Generic[_Scheme]):
             averaged=problem.method.averages,
             simulating=not optimising,
         )
+        self.setting = replace(setting, scratch=scratch)
         for reading in readings(self.setting.scope) if is_first else ():
             observer.note(reading)
         self.finest = self.own(self.build(self.geometry, self.specification.times))
@@ -128,6 +136,7 @@ class Session(Owner, Generic[_Scheme]):
             save=self._save,
             progress=progress,
             is_first=False,
+            folder=self._folder,
         )
 
     def notes(self) -> Notes:

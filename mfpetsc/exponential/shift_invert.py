@@ -92,7 +92,7 @@ class ShiftInvert(Route):
         generator, team = self.generator, self.generator.grid.team
         coupled = generator.coupling is not None
         # MFN always runs two cycles, and each costs as much again as its solves: aim at exactly two.
-        restart = 7 if tolerance < 1e-5 else 4
+        restart = 7 if tolerance < 2e-6 else 5 if tolerance < 5e-5 else 4
         if (key := (coupled, restart, lu is self._lu)) not in self._solvers:
             inner, outer, function = (make_function(self, k, team.comm) for k in ("rational", "exp", "combine"))
             inner.setRationalNumerator([-1.0])

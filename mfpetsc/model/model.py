@@ -37,6 +37,10 @@ class Model(Part):
         }
         """The parts that have each of the methods which every step calls."""
 
+    @property
+    def pays_at_nodes(self) -> bool:
+        return any(part.pays_at_nodes for part in self.parts)
+
     def motion(self, frozen: Frozen) -> Motion:
         motion = Motion.at_rest(self.edge_shape)
         self.add(frozen, motion)
@@ -44,10 +48,7 @@ class Model(Part):
         return motion
 
     def velocity_change(self, frozen: Frozen, other: Frozen) -> Array:
-        return (
-            reduce(iadd, (part.velocity_change(frozen, other) for part in self.parts if part.reads_density))
-            * self._open
-        )
+        return reduce(iadd, (part.velocity_change(frozen, other) for part in self.parts if part.reads_density))
 
     def mean_motion(self, pieces: Sequence[Frozen]) -> Motion:
         """Over consecutive pieces of time."""

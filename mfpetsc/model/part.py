@@ -95,6 +95,11 @@ class Part(Owner):
     reads_density = False
     """Whether `add` does. If no part does, the sweeps spare themselves the frozen densities."""
 
+    @property
+    def pays_at_nodes(self) -> bool:
+        """Whether `cost` may be other than zero. If no part's is, the sweeps do not ask for it."""
+        return type(self).cost is not Part.cost
+
     def __init__(self, crowd: Crowd) -> None:
         super().__init__()
         self.crowd, self.grid, self.cells = crowd, crowd.grid, crowd.cells

@@ -39,9 +39,12 @@ class SplitCost:
                 self._rate = np.where(np.isclose(low, high, rtol=1e-8, atol=0) & np.isfinite(high), high, least)
         return self._rate
 
+    def constant_part(self, time: float) -> Values:
+        return self.whole(time, self._nothing)
+
     def remainder(self, time: float, felt: Felt) -> Values:
         if self.is_exact:
-            return self.whole(time, self._nothing)
+            return self.constant_part(time)
         return self.whole(time, felt.seen_by(self.whole)) - self.rate(time) * felt.density
 
     def remainder_slopes(self, time: float, felt: Felt) -> Slopes:
@@ -56,6 +59,13 @@ class RunningCost(Part):
     def __init__(self, crowd: Crowd) -> None:
         super().__init__(crowd)
         self._split = SplitCost(crowd, crowd.population.running)
+        split = self._split
+        is_zero = split.is_exact and not split.whole.uses_time and not np.any(split.constant_part(0.0))
+        self._is_linear = not crowd.team.max(float(not is_zero))
+
+    @property
+    def pays_at_nodes(self) -> bool:
+        return not self._is_linear
 
     def add(self, frozen: Frozen, motion: Motion) -> None:
         motion.rate += self._split.rate(frozen.time) / 2

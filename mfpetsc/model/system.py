@@ -36,6 +36,8 @@ class System(Owner):
                 for term in (own.running, own.terminal) if self.is_game else ():
                     self._ensure_shared_out(term, felt, level.times[:: 1 + len(level.times) // 8], own.terminal is term)
         self.reads_density = any(model.reads_density for model in self.models)
+        self.is_linear = not any(model.pays_at_nodes for model in self.models)
+        """Whether the motions' rates hold all of the running costs."""
 
     @cached_property
     def is_convex(self) -> bool:
@@ -57,6 +59,8 @@ class System(Owner):
     def price(self, time: float | None, density: Array) -> Array:
         """What that cost makes a unit of mass pay."""
         prices = np.zeros(density.shape)
+        if self.is_linear and time is not None:
+            return prices
         for index, felt in enumerate(self.feel(density)):
             if self.is_game:
                 prices[index] = self.own_price(index, time, felt)

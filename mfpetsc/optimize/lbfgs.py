@@ -7,11 +7,12 @@ away where the weight is small; so does this one, without the blending and the c
 import math
 from collections import deque
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Generic
 
 import numpy as np
 
-from mfpetsc.arrays import Array
+from mfpetsc.arrays import Array, batches
 from mfpetsc.errors import BreakdownError
 from mfpetsc.optimize.objective import Evaluated, Gradient, Objective
 
@@ -20,6 +21,19 @@ _TRIALS = 7
 _LEAST_COSINE = 1e-3
 """A pair whose Δu and ΔN are nearer to orthogonal has doubtful curvature."""
 Newton = Callable[[Array], Array] | None
+
+
+def _product(weight: Array, one: Array, other: Array) -> float:
+    return sum(float(np.vdot(weight[k] * one[k], other[k])) for k in batches(weight))
+
+
+def _add(values: Array, factor: float, other: Array) -> None:
+    for k in batches(values):
+        values[k] += other[k] * np.float32(factor)
+
+
+def _difference(one: Array, other: Array, part: slice) -> Array:
+    return one[part] - other[part]
 
 
 class Lbfgs(Generic[Evaluated]):
@@ -73,7 +87,9 @@ class Lbfgs(Generic[Evaluated]):
         found = self._search(direction, gradient, _TRIALS if persist else 2)
         found = found or (self._fall_back(gradient, free, plain_step) if persist else None)
         if found:
-            self._last_step = (found.control - self.state.control).astype(np.float32), gradient.direction
+            # The direction has served, and its room takes the step.
+            np.subtract(found.control, self.state.control, out=direction, casting="same_kind")
+            self._last_step = direction, gradient.direction
             self.state, self._plan = found, None
         return found is not None
 
@@ -86,46 +102,48 @@ class Lbfgs(Generic[Evaluated]):
 
     def _direction(self, gradient: Gradient, free: Array, newton: Newton) -> tuple[Array, float]:
         """The two-loop recursion, whose first matrix is `newton` or a scalar θ; and θ. The step is minus it."""
-        weight, total = gradient.weight * free, self.objective.total
+        weight, total = gradient.weight * free if free.ndim else gradient.weight, self.objective.total
         direction: Array = gradient.direction * free
-        work, plain_step = np.empty_like(weight), 1 / self.objective.convexity
-        used: list[tuple[Array, Array, float, float]] = []
+        plain_step, used = 1 / self.objective.convexity, list[tuple[Array, Array, float, float]]()
         for change, response in reversed(self.pairs):
-            np.multiply(weight, change, out=work)
-            products = [np.vdot(work, other) for other in (response, change, direction)]
-            products.append(np.vdot(np.multiply(weight, response, out=work), response))
-            curvature, change_size, along, response_size = total(np.array(products, float))
+            products = np.zeros(4)
+            for k in batches(weight):
+                weighted = weight[k] * change[k]
+                products[:3] += [np.vdot(weighted, other[k]) for other in (response, change, direction)]
+                products[3] += np.vdot(np.multiply(weight[k], response[k], out=weighted), response[k])
+            curvature, change_size, along, response_size = total(products)
             if curvature > _LEAST_COSINE * math.sqrt(change_size * response_size):
                 plain_step = plain_step if used else min(plain_step, curvature / response_size)
                 used.append((change, response, curvature, along / curvature))
-                direction -= np.multiply(response, np.float32(along / curvature), out=work)
+                _add(direction, -along / curvature, response)
         if newton:
             direction = newton(direction)
             direction *= free
             if used:
                 _, response, curvature, _ = used[0]
-                modelled = total(float(np.vdot(weight * response, newton(response * free))))
+                modelled = total(_product(weight, response, newton(response * free)))
                 direction *= min(1.0, float(curvature / modelled)) if modelled > 0 else 1.0
         else:
             direction *= np.float32(plain_step)
         for change, response, curvature, first in reversed(used):
-            second = total(float(np.vdot(np.multiply(weight, response, out=work), direction))) / curvature
-            direction += np.multiply(change, np.float32(first - second), out=work)
+            _add(direction, first - total(_product(weight, response, direction)) / curvature, change)
         return self._blended(direction, gradient, free, plain_step), plain_step
 
     def _blended(self, direction: Array, gradient: Gradient, free: Array, plain_step: float) -> Array:
         """Where J hardly feels u, the pairs say nothing about it: follow N itself there."""
-        work = gradient.direction * np.float32(plain_step)
-        direction -= work
-        direction *= gradient.trust
-        direction += work
-        direction *= free
+        for k in batches(direction):
+            plain, part = gradient.direction[k] * np.float32(plain_step), direction[k]
+            part -= plain
+            part *= gradient.trust[k]
+            part += plain
+        if free.ndim:
+            direction *= free
         return direction
 
     def _residual(self, gradient: Gradient, free: Array) -> float:
         squared = 0.0
-        for k, derivative in enumerate(gradient.derivative):
-            movable = derivative * (free[k] if np.ndim(free) else 1)
+        for k in batches(gradient.weight):
+            movable = gradient.derivative[k] * free[k] if free.ndim else gradient.derivative[k]
             squared += float(np.vdot(movable, movable / (gradient.weight[k] + 1e-35)))
         return self.objective.total(squared) / gradient.scale / (2 * self.objective.convexity)
 
@@ -134,14 +152,16 @@ class Lbfgs(Generic[Evaluated]):
 
         That bound is far too high for an ill-conditioned J, so a model of the Hessian or a steady history may lower it.
         """
-        slopes = (np.vdot(derivative, step) for derivative, step in zip(gradient.derivative, direction, strict=True))
-        bound, promised = self.residual, self.objective.total(float(sum(slopes)))
+        bound, promised = self.residual, self._slope(gradient, direction.__getitem__)
         if newton:
-            modelled = self.objective.total(
-                float(np.vdot(gradient.derivative, newton(gradient.direction * free) * free))
-            )
+            modelled = self._slope(gradient, (newton(gradient.direction * free) * free).__getitem__)
             return float(max(promised, min(bound, abs(modelled))))
         return float(max(promised, min(bound, max(self._tail(), bound / 30))))
+
+    def _slope(self, gradient: Gradient, change: Callable[[slice], Array]) -> float:
+        """Of J, along a change of the control that is given a batch at a time."""
+        slopes = (np.vdot(gradient.derivative[k], change(k)) for k in batches(gradient.derivative))
+        return self.objective.total(float(sum(slopes)))
 
     def _tail(self) -> float:
         """Twice what remains if J goes on settling as it did over the last ten steps."""
@@ -172,10 +192,7 @@ class Lbfgs(Generic[Evaluated]):
         np.clip(direction, -limit, limit, out=direction)
         for _ in range(trials):
             control = self._stepped(direction, length)
-            slopes = (
-                np.vdot(d, new - old) for d, new, old in zip(gradient.derivative, control, state.control, strict=True)
-            )
-            slope = objective.total(float(sum(slopes)))
+            slope = self._slope(gradient, partial(_difference, control, state.control))
             if slope >= 0 and objective.bounds is None:
                 return None
             shrink = 0.2
@@ -192,4 +209,5 @@ class Lbfgs(Generic[Evaluated]):
                     shrink = min(max(-slope / (2 * (rise - slope)), 0.1), 0.5)
                     del trial
             length *= shrink
+            del control
         return None

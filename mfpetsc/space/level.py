@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from mfpetsc.space.grid import Grid
 from mfpetsc.space.kernels.kernel import Kernel
 from mfpetsc.space.room import Room
 from mfpetsc.space.sites import Sites
+from mfpetsc.space.spool import allocate
 
 _FLOOR = 1e-12
 
@@ -29,7 +31,8 @@ class Setting:
     """What all levels of a run share. `layout` gives the ranks per axis.
 
     `slices` is how many densities of the problem's own size one sweep may keep. `blur` is added to σ² along the
-    axes that a control acts on. `Sites` explains `averaged` and `lean`.
+    axes that a control acts on. `Sites` explains `averaged` and `lean`. Large fields over time go to the folder
+    `scratch`, if there is one.
     """
 
     scope: Scope
@@ -41,6 +44,7 @@ class Setting:
     averaged: bool
     lean: float = 0.0
     blur: float = 0.0
+    scratch: Path | None = None
 
 
 def make_setting(
@@ -85,6 +89,10 @@ class Level(Owner):
         self.holding = np.array([crowd.room.holding for crowd in self.crowds])
         self.per_volume = np.array([crowd.room.per_volume for crowd in self.crowds])
         self.typical_density = self.by_crowd([crowd.typical_density for crowd in self.crowds])
+
+    def allocate(self, shape: tuple[int, ...]) -> Array:
+        """For a field over time, which is written a whole time slice at a time."""
+        return allocate(shape, self.setting.scratch, self.team)
 
     def by_crowd(self, numbers: Sequence[float] | Array) -> Array:
         """One for each population, shaped to broadcast over the block."""

@@ -1,5 +1,6 @@
 """Interpolate a control from the edges and steps of one level to those of another."""
 
+from functools import lru_cache
 from itertools import product
 
 import numpy as np
@@ -33,15 +34,19 @@ class Transfer(Owner):
         self._places = np.interp(middles[1], middles[0], np.arange(len(middles[0])))
 
     def __call__(self, values: Array) -> Array:
-        fine = np.empty((*values.shape[:2], *self._scale.shape), values.dtype)
-        for place in np.ndindex(*values.shape[:3]):
-            fine[place] = self._maps[place[-1]](values[place]).reshape(self._scale.shape[1:])
-        fine *= self._scale.astype(values.dtype)
-        before = self._places.astype(int)
-        result = fine[np.minimum(before + 1, len(values) - 1)]
-        for slice_, earlier, share in zip(result, before, (self._places % 1).tolist(), strict=True):
-            slice_ *= share
-            slice_ += (1 - share) * fine[earlier]
+        result = np.empty((len(self._places), values.shape[1], *self._scale.shape), values.dtype)
+
+        @lru_cache(2)
+        def in_space(k: int) -> Array:
+            fine = np.array(
+                [[each(own) for each, own in zip(self._maps, by_axis, strict=True)] for by_axis in values[k]]
+            )
+            return (fine.reshape(result.shape[1:]) * self._scale).astype(values.dtype, copy=False)
+
+        for slice_, place in zip(result, self._places.tolist(), strict=True):
+            np.multiply(in_space(int(place)), 1 - place % 1, out=slice_)
+            if place % 1:
+                slice_ += place % 1 * in_space(int(place) + 1)
         return result
 
 

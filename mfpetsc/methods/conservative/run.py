@@ -25,7 +25,7 @@ from mfpetsc.schemes.conservative.deviation import exploitability
 from mfpetsc.schemes.conservative.reduced import Precision, ReducedCost
 from mfpetsc.schemes.conservative.response import Response
 from mfpetsc.schemes.conservative.schedule import Path
-from mfpetsc.schemes.conservative.scheme import Conservative
+from mfpetsc.schemes.conservative.scheme import TIGHT, Conservative
 
 Start = tuple[Conservative, Trajectory] | Archive
 
@@ -166,7 +166,7 @@ class _Run(Owner):
             status, self.is_dragged = search.mend_substeps(reduction)
         if self.is_dragged:
             self.minima = {}  # The coarser levels' substeps were too few as well.
-        if search.state.adjoint is None:
+        if search.state.adjoint is None and status == "converged":
             search.objective.backward(search.state)
         return status
 
@@ -190,6 +190,8 @@ class _Run(Owner):
                 change, response = search.lbfgs.pairs.popleft()
                 pairs.append((transfer(change), transfer(response)))
             self.price = search.price_on(fine) if search else None
+        if search:
+            self.precision = search.precision_for(level_tolerance(self.settings.tolerance, level))
         if search and search.gap <= 10 * search.enough:
             self.minima[self.stages[progress.level].label] = search.costs
         progress.earlier = [*progress.earlier, progress.history] if search else []
@@ -204,6 +206,9 @@ class _Run(Owner):
         if scheme is not finest:
             self.search, self.progress.history = None, []
             control = carried(control, scheme, finest)
+        elif self.search and (state := self.search.state).tolerance > TIGHT:
+            self.search.lbfgs.move(finest.sweep(state.control, state.schedule))
+            self.progress.history[-1:] = [self.search.state.cost]
         return self._outcome(self.search.state if self.search else finest.forward(control), status, hint)
 
     def _outcome(self, best: Path, status: str, hint: str | None) -> Outcome:

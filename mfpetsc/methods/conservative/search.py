@@ -5,20 +5,22 @@ from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
 from mfpetsc.arrays import Array
+from mfpetsc.driver.budget import FEWEST_PAIRS
 from mfpetsc.driver.session import Session
 from mfpetsc.errors import BreakdownError
 from mfpetsc.optimize.lbfgs import Lbfgs
 from mfpetsc.parallel.petsc import stage
 from mfpetsc.schemes.conservative.curvature import stiff_costs
-from mfpetsc.schemes.conservative.reduced import ReducedCost
+from mfpetsc.schemes.conservative.reduced import Precision, ReducedCost
 from mfpetsc.schemes.conservative.response import Response, best_response, mix
 from mfpetsc.schemes.conservative.schedule import Path
-from mfpetsc.schemes.conservative.scheme import Conservative
+from mfpetsc.schemes.conservative.scheme import TIGHT, Conservative
 from mfpetsc.space.transfer import transfer_points
 
 Pairs = Iterable[tuple[Array, Array]]
@@ -26,7 +28,9 @@ _MOST_POLISH = 8
 """Iterations for the density and the control, once J is within its tolerance. One that gains little counts as 4."""
 _NOISE = 1e-8
 """The share of the effort below which changes of J are lost in the actions' errors."""
-_HISTORY_VALUES, _FEWEST_PAIRS = 3e7, 3
+_LOOSE, _NOISY = 0.01, 0.003
+"""Loose actions have a tolerance of this share of the allowed gap, and err by about that one."""
+_HISTORY_VALUES = 3e7
 """A large grid starts with as many pairs as hold so many values of the control. A long search gets more."""
 _VACUA = (1e-3, 1e-6)
 
@@ -112,7 +116,26 @@ class Search(ABC):
         """The pairs that a search of this problem begins with on a level. An ill-conditioned one needs all."""
         if self.is_tracking or scheme.problem.has_final or not self.is_flat:
             return self.session.budget.pairs
-        return max(_FEWEST_PAIRS, int(_HISTORY_VALUES / math.prod(scheme.control_shape[:3]) / scheme.grid.mesh.size))
+        return max(FEWEST_PAIRS, int(_HISTORY_VALUES / math.prod(scheme.control_shape[:3]) / scheme.grid.mesh.size))
+
+    @property
+    def noise(self) -> float:
+        """The changes of J that are lost in the actions' errors."""
+        return _NOISE * self.effort + (self.objective.precision.forward > TIGHT) * _NOISY * self.enough
+
+    def precision_for(self, tolerance: float) -> Precision:
+        """For another search of the same problem: actions whose errors in J are far below what it must resolve.
+
+        An action misplaces a share of the mass, which may then pay as much more as ψ differs from place to place.
+        """
+        own, level, adjoint = self.objective.precision, self.scheme.level, self.state.adjoint
+        if adjoint is None or not self.is_flat or self.objective.final_price is not None:
+            return replace(own, forward=TIGHT)
+        ranges = np.array(
+            [(v.max(initial=-np.inf), -v.min(initial=np.inf)) for v in (v[level.holding] for v in adjoint)]
+        )
+        at_stake = level.mass * float(self.scheme.team.max(ranges).sum(axis=1).max()) + 1e-300
+        return replace(own, forward=float(np.clip(_LOOSE * tolerance * self.effort / at_stake, TIGHT, own.backward)))
 
     def _remember(self, pairs: int) -> None:
         self.lbfgs.pairs = deque(self.lbfgs.pairs, maxlen=min(pairs, self.session.budget.pairs))
@@ -185,7 +208,7 @@ class Search(ABC):
                 gap = self._assess()
                 self._show()
                 near = gap <= self.enough
-                done = near and (gap <= max(goal, _NOISE * self.effort) or polished >= _MOST_POLISH)
+                done = near and (gap <= max(goal, self.noise) or polished >= _MOST_POLISH)
                 if is_hopeless():
                     return "abandoned"
                 if done or self.is_spent or not self._advance(persist=not near):
@@ -282,7 +305,9 @@ class Search(ABC):
         """Where there is hardly any mass, J says little of the control. Take the best response there."""
         for vacuum in _VACUA:
             with suppress(BreakdownError):
-                filled = self.objective.forward(mix(self.scheme, self.state, response.control, None, 0.0, vacuum))
+                control = mix(self.scheme, self.state, response.control, None, 0.0, vacuum)
+                is_last = self.objective.schedule is self.scheme.schedule  # Or `mend_substeps` sweeps once more.
+                filled = self.objective.forward(control, exact=is_last)
                 if self._tolerates(filled):
                     self.lbfgs.move(filled)
                     return
@@ -290,10 +315,8 @@ class Search(ABC):
     def _tolerates(self, other: Path) -> bool:
         """Whether a state is as good as the present one. If so, the gap comes to cover it."""
         if not self.is_flat:
-            return bool(np.abs(other.costs - self.state.costs).sum() <= self.error / 4 + _NOISE * self.effort)
-        if (loss := self.objective.value(other) - self.objective.value(self.state)) > max(
-            self.gap, _NOISE * self.effort
-        ):
+            return bool(np.abs(other.costs - self.state.costs).sum() <= self.error / 4 + self.noise)
+        if (loss := self.objective.value(other) - self.objective.value(self.state)) > max(self.gap, self.noise):
             return False
         self.gap += max(loss, 0)
         return True

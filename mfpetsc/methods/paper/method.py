@@ -21,7 +21,7 @@ if TYPE_CHECKING:  # These load PETSc or HDF5, so the methods import what they n
 
 class PaperMethod(Method["Paper"]):
     name, order, resumes_from_result = "paper", 1, False
-    averages = False
+    averages = spools = False
 
     def tolerance(self, settings: SolverSettings) -> float:
         return settings.paper.tolerance

@@ -12,6 +12,8 @@ class Rules(ABC):
     name: str
     averages = True
     """Whether it averages rough data over cells and steps. If not, it takes the values at the points."""
+    spools = True
+    """Whether its sweeps can keep their fields in a file."""
 
     @abstractmethod
     def tolerance(self, settings: SolverSettings) -> float:

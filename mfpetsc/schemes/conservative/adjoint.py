@@ -16,11 +16,12 @@ from mfpetsc.schemes.conservative.schedule import Path
 from mfpetsc.schemes.conservative.scheme import Conservative
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Linearised:
-    """What the sweep has found for a `crowd` in a substep of step `index`. `adjoint` is ψ in its middle."""
+    """What the sweep has found for a `crowd` in a `substep` of step `index`. `adjoint` is ψ in its middle."""
 
     index: int
+    substep: int
     crowd: int
     frozen: Frozen
     derivative: Derivative
@@ -39,7 +40,7 @@ def adjoint_sweep(
     traces, path.traces = path.traces or [None] * (count * len(holding)), []
     adjoint = np.empty_like(path.density)
     feedbacks = np.zeros(adjoint[1:].shape, np.float32) if system.reads_density and not system.is_game else None
-    externality = np.zeros(nodes.shape) if system.reads_density and system.is_game else None
+    externality = np.zeros((count + 1, *holding.shape)) if system.reads_density and system.is_game else None
     adjoint[-1] = (system.price(None, nodes[-1]) if final is None else final) * holding
     # `later` is ∂J/∂mⱼ₊₁. It differs from ψ(tⱼ₊₁) by what those masses add to the cost of the substep before them.
     later = adjoint[-1] + lengths[-1] / 2 * system.price(schedule.times[-1], nodes[-1]) * holding
@@ -53,7 +54,7 @@ def adjoint_sweep(
                 stepper.load(motion := model.motion(frozen), lengths[j])
                 earlier[p], sensitivity = stepper.pull_back(motion, later[p], masses, traces.pop(), tolerance)
                 derivatives.insert(0, model.derivative(frozen, sensitivity))
-                collect(Linearised(k, p, frozen, derivatives[0], (earlier[p] + later[p]) / 2))
+                collect(Linearised(k, j, p, frozen, derivatives[0], (earlier[p] + later[p]) / 2))
             feedback = system.feedback(derivatives)
             if feedbacks is not None:
                 feedbacks[k] += feedback
@@ -61,12 +62,18 @@ def adjoint_sweep(
                 externality[j] += (1 + schedule.reach[j]) * feedback
                 externality[j - 1] -= schedule.reach[j] * feedback
                 feedback[:] = 0
-            price = system.price(schedule.after[j], nodes[j]) * holding
-            adjoint[k] = earlier + feedback + lengths[j] / 2 * price - later_feedback
+            later = earlier + feedback
+            if system.is_linear:
+                np.subtract(later, later_feedback, out=adjoint[k])
+            else:
+                price = system.price(schedule.after[j], nodes[j]) * holding
+                np.subtract(later + lengths[j] / 2 * price, later_feedback, out=adjoint[k])
             later_feedback = schedule.reach[j] * feedback
-            if schedule.before[j] != schedule.after[j]:
-                price = system.price(schedule.before[j], nodes[j]) * holding
-            later = adjoint[k] + later_feedback + (lengths[j - 1] / 2 * price if j else 0)
+            np.add(adjoint[k], later_feedback, out=later)
+            if j and not system.is_linear:
+                if schedule.before[j] != schedule.after[j]:
+                    price = system.price(schedule.before[j], nodes[j]) * holding
+                later += lengths[j - 1] / 2 * price
             scheme.on_step("backward", count - j, count)
     scheme.team.check()
     path.adjoint, path.feedback, path.externality = adjoint, feedbacks, externality

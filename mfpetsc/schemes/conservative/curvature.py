@@ -14,6 +14,7 @@ from petsc4py import PETSc
 from mfpetsc.arrays import Array
 from mfpetsc.loops.flux import flux_weights
 from mfpetsc.parallel.petsc import Owner, stage
+from mfpetsc.problem.expressions.calculus import is_affine
 from mfpetsc.schemes.conservative.schedule import Path
 from mfpetsc.schemes.conservative.scheme import Conservative
 from mfpetsc.space.maps import LinearMap, shared_vector, sparse_map
@@ -61,6 +62,8 @@ def temperatures(scheme: Conservative, path: Path) -> Array:
 
 def stiff_costs(scheme: Conservative, path: Path) -> tuple[Array, Array]:
     """By population, whether the running cost, and the terminal one, curve J far more than the effort does."""
+    if scheme.system.is_linear and all(is_affine(own.terminal.node) for own in scheme.problem.populations):
+        return np.zeros(len(scheme.models), bool), np.zeros(len(scheme.models), bool)
     found, squares, level = curvatures(scheme, path), path.density[1:] ** 2, scheme.level
     running, terminal = map(level.integrate_each, ((found[:-1] * squares).sum(axis=0), found[-1] * squares[-1]))
     limit = _STIFF * temperatures(scheme, path) * level.masses if running.any() or terminal.any() else 0.0

@@ -52,6 +52,6 @@ class Deviation(ReducedCost):
 
     _flow: Path | None = None
 
-    def forward(self, control: Array) -> Path:
+    def forward(self, control: Array, exact: bool = False) -> Path:
         self._flow = self._flow or super().forward(control)
         return replace(self._flow, control=control, costs=np.array([deviation_cost(self, self._flow, control)]))

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mfpetsc.schemes.conservative.lags import LARGEST_LAG
 from mfpetsc.schemes.conservative.schedule import Path
-from mfpetsc.schemes.conservative.scheme import LARGEST_LAG, Conservative
+from mfpetsc.schemes.conservative.scheme import Conservative
 
 
 def peclet_number(scheme: Conservative, trajectory: Path) -> float:
@@ -19,7 +20,7 @@ def peclet_number(scheme: Conservative, trajectory: Path) -> float:
         for p, (motion, own) in enumerate(zip(scheme.motions(frozen), scheme.problem.populations, strict=True)):
             axes = [axis for axis, sigma in enumerate(own.sigma) if not sigma.is_zero] or scheme.grid.axes
             ratios = [np.abs(motion.velocity[a]) / scheme.steppers[p].conductance(motion, a) for a in axes]
-            masses = np.abs(trajectory.nodes[j, p]) * scheme.cells.volume
+            masses = np.abs(trajectory.nodes[j][p]) * scheme.cells.volume
             sums[:, p] += np.vdot(np.minimum(np.max(ratios, axis=0), 100), masses), masses.sum()
     scheme.team.check()
     weighted, total = scheme.team.sum(sums)
@@ -45,7 +46,8 @@ def doubts(scheme: Conservative, trajectory: Path) -> Iterator[str]:
             "may be wrong. Raise time.steps"
         )
     for p, model in enumerate(scheme.models):
-        if (jam := model.steering.jam_density) and (peak := scheme.team.max(float(density[:, p].max()))) > 1.1 * jam:
+        jam = model.steering.jam_density
+        if jam and (peak := scheme.team.max(max(float(at_time[p].max()) for at_time in density))) > 1.1 * jam:
             yield (
                 f"the density reaches {peak:.3g}, and {model.crowd.population.key('model.selectivity')} changes sign "
                 f"at {jam:.3g}. Raise time.steps, and write max(..., 0) if the control should not act backwards"

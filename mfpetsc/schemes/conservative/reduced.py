@@ -1,17 +1,19 @@
 """J as a function of the control alone: the sweeps as an optimiser sees them."""
 
+import weakref
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mfpetsc.arrays import Array
+from mfpetsc.arrays import Array, batches, times
 from mfpetsc.optimize.objective import Gradient, Objective
 from mfpetsc.parallel.petsc import Owner
 from mfpetsc.schemes.conservative.adjoint import Linearised, adjoint_sweep
 from mfpetsc.schemes.conservative.curvature import GaussNewton, is_affordable, stiff_costs
+from mfpetsc.schemes.conservative.lags import finer_schedule
 from mfpetsc.schemes.conservative.schedule import Path
-from mfpetsc.schemes.conservative.scheme import Conservative
+from mfpetsc.schemes.conservative.scheme import TIGHT, Conservative
 from mfpetsc.schemes.conservative.targets import Targets
 
 _VACUUM = 1e-5
@@ -24,14 +26,14 @@ _GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 class Precision:
     """The tolerances of the actions in each sweep, and the memory for keeping Krylov bases between them."""
 
-    forward: float = 1e-9
+    forward: float = TIGHT
     backward: float = 1e-9
     trace_bytes: float = 0.0
 
     @classmethod
     def of_search(cls, tolerance: float, trace_bytes: float) -> "Precision":
         """Enough for a search of this tolerance, and for mass to be conserved to 1e-7."""
-        return cls(1e-9, float(np.clip(tolerance / 100, 1e-9, 1e-6)), trace_bytes)
+        return cls(TIGHT, float(np.clip(tolerance / 100, 1e-9, 1e-6)), trace_bytes)
 
 
 class ReducedCost(Objective[Path], Owner):
@@ -50,10 +52,13 @@ class ReducedCost(Objective[Path], Owner):
         self.targets = Targets(level)
         self.vacuum, self._shares = _VACUUM, gammas / self.convexity
         self._factors = self.own(Owner())
+        self._last_moments: tuple[weakref.ref[Gradient], Array] | None = None
         self._newton: tuple[list[GaussNewton | None], Array] | None = None
 
-    def forward(self, control: Array) -> Path:
-        return self.scheme.sweep(control, self.schedule, self.precision.forward, self.precision.trace_bytes)
+    def forward(self, control: Array, exact: bool = False) -> Path:
+        """With `exact`, the sweep is fit for a result."""
+        precision = replace(self.precision, forward=TIGHT) if exact else self.precision
+        return self.scheme.sweep(control, self.schedule, precision.forward, precision.backward, precision.trace_bytes)
 
     def value(self, state: Path) -> float:
         if self.final_price is None:
@@ -91,7 +96,7 @@ class ReducedCost(Objective[Path], Owner):
         """The same path if its frozen density does not lag, and otherwise its control's with enough substeps."""
         if path.schedule is not self.schedule:
             path = self.forward(path.control)
-        while finer := self.scheme.finer_schedule(path, self.scheme.lags(path)):
+        while finer := finer_schedule(path.schedule, self.scheme.lags(path), self.scheme.most_substeps):
             self.schedule = finer
             path = self.forward(path.control)
         return path
@@ -99,28 +104,35 @@ class ReducedCost(Objective[Path], Owner):
     def backward(self, state: Path) -> Gradient:
         """∂J/∂u, and N = (∂J/∂u + ε(γu + s∇ψ)) / (ρ + ε) per unit of volume and time."""
         scheme, level, shape = self.scheme, self.scheme.level, self.scheme.control_shape
-        derivative, scale = np.zeros(shape), level.mass * scheme.times[-1]
-        direction, weight, trust = (np.zeros(shape, np.float32) for _ in range(3))
+        derivative, scale = np.empty(shape), level.mass * scheme.times[-1]
+        direction, weight, trust = (np.empty(shape, np.float32) for _ in range(3))
         vacua = self.vacuum * level.typical_density[:, None] * level.cells.edge_volume
-        all_sums, remaining = (
-            np.zeros((len(vacua), 2, *shape[2:])),
-            np.outer(np.diff(state.schedule.first), [1] * len(vacua)),
-        )
+        floors = vacua + 1e-200
+        first, occupancies, excesses = state.schedule.first, list(vacua), list(vacua)
 
         def collect(step: Linearised) -> None:
             k, p = place = step.index, step.crowd
-            steering, sums, vacuum, share = scheme.models[p].steering, all_sums[p], vacua[p], self._shares[p]
-            best = steering.best_control(steering.selectivity(step.frozen), step.adjoint)
-            derivative[place] += step.derivative.control
-            sums[0] += step.derivative.occupancy
-            sums[1] += step.frozen.length * (state.control[place] - best)
-            remaining[place] -= 1
-            if not remaining[place]:
-                occupancy = sums[0].clip(0)
-                total = occupancy + scheme.steps[k] * vacuum + 1e-300
-                direction[place] = (derivative[place] / share + self.convexity * vacuum * sums[1]) / total
-                weight[place], trust[place] = total * (share / scale), occupancy / total
-                sums[:] = 0
+            steering, vacuum, share = scheme.models[p].steering, vacua[p], self._shares[p]
+            excess = steering.best_control(steering.selectivity(step.frozen), step.adjoint)
+            np.subtract(state.control[place], excess, out=excess)
+            excess *= self.convexity * step.frozen.length
+            occupancy = step.derivative.occupancy
+            if step.substep == first[k + 1] - 1:
+                derivative[place] = step.derivative.control
+            else:
+                derivative[place] += step.derivative.control
+                occupancy += occupancies[p]
+                excess += excesses[p]
+            occupancies[p], excesses[p] = occupancy, excess
+            if step.substep == first[k]:
+                np.maximum(occupancy, 0, out=occupancy)
+                total = scheme.steps[k] * floors[p]
+                total += occupancy
+                excess *= vacuum
+                excess += times(1 / share, derivative[place])
+                np.divide(excess, total, out=direction[place], casting="same_kind")
+                np.divide(occupancy, total, out=trust[place], casting="same_kind")
+                np.multiply(total, share / scale, out=weight[place], casting="same_kind")
 
         adjoint_sweep(scheme, state, self.precision.backward, collect, self.final_adjoint(state))
         return Gradient(derivative, direction, weight, trust, scale)
@@ -157,11 +169,17 @@ class ReducedCost(Objective[Path], Owner):
 
     def _moments(self, values: Array, gradient: Gradient) -> Array:
         """By population and step, the weighted sum of the squares, and that of the weights."""
-        sums = [
-            [(np.vdot(w * t * v, v), np.vdot(w, t) / len(v)) for w, t, v in zip(*step, strict=True)]
-            for step in zip(gradient.weight, gradient.trust, values, strict=True)
-        ]
-        return self.total(np.array(sums, float)).T
+        if self._last_moments and self._last_moments[0]() is gradient:
+            return self._last_moments[1]
+        weight, trust, control = (v.reshape(*v.shape[:2], -1) for v in (gradient.weight, gradient.trust, values))
+        sums = np.empty((*weight.shape[:2], 2))
+        for part in batches(weight):
+            trusted, single = weight[part] * trust[part], control[part].astype(np.float32)
+            sums[part, :, 1] = trusted.sum(axis=-1) / values.shape[2]
+            trusted *= single
+            sums[part, :, 0] = (trusted[..., None, :] @ single[..., None])[..., 0, 0]
+        self._last_moments = weakref.ref(gradient), self.total(sums).T
+        return self._last_moments[1]
 
     def step_limit(self, state: Path, gradient: Gradient) -> float:
         """Twice the largest mean speed at any time, or a slow walk through the box. A price allows less."""

@@ -5,19 +5,18 @@ weighted by ρ, so it sees places that no mass has reached. All is collective.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
 from mfpetsc.arrays import Array
-from mfpetsc.loops.flux import right_share
-from mfpetsc.model.part import Frozen
+from mfpetsc.model.part import Frozen, Motion
 from mfpetsc.parallel.petsc import stage
 from mfpetsc.schemes.conservative.schedule import Path
 from mfpetsc.schemes.conservative.scheme import Conservative
 
-_TOLERANCE = 1e-7
+_TOLERANCE = 1e-6
 _MOST_PASSES = 10
 _SETTLED = 0.05
 """A step needs no further pass once one changes ψ by less than this share of what the whole step does."""
@@ -32,17 +31,26 @@ class Response:
 
 
 def best_response(scheme: Conservative, path: Path) -> Response:
-    """The path must have its adjoint."""
+    """The path must have its adjoint.
+
+    While ψ changes over a step as it does under the path's own control, that change stands in for the first pass.
+    """
     count, crowds = len(scheme.steps), range(len(scheme.models))
     assert path.adjoint is not None
     control, best, present = np.empty(scheme.control_shape), path.adjoint[-1].copy(), path.adjoint[-1].copy()
+    is_alike = [False for _ in crowds]
     with stage("response"):
         for k, price in zip(reversed(range(count)), _prices(scheme, path), strict=True):
             pieces = scheme.within(k, path.during(k), None)
             for p in crowds:
                 step = _Step(scheme, p, pieces[p], price[p])
-                present[p] = step.cost_ahead(path.control[k, p], present[p])
-                control[k, p], best[p] = step.optimise(best[p], control[k + 1, p] if k + 1 < count else None)
+                earlier = step.cost_ahead(path.control[k, p], present[p])
+                foreseen, present[p] = best[p] + (earlier - present[p]), earlier
+                first = (
+                    foreseen if is_alike[p] else step.first_pass(best[p], control[k + 1, p] if k + 1 < count else None)
+                )
+                control[k, p], found = step.optimise(best[p], first)
+                is_alike[p], best[p] = step.is_settled(foreseen, found, best[p]), found
             scheme.on_step("response", count - k, count)
     scheme.team.check()
     return Response(control, scheme.level.integrate((present - best) * path.density[0]))
@@ -87,31 +95,41 @@ class _Step:
         Then u = −s∇ψ/γ is the minimiser at any Péclet number, and a pass cannot raise ψ.
         """
         stepper, free = self._stepper, self._free
-        velocity = free.velocity + self._selectivity * control
-        right = np.array([right_share(v, stepper.conductance(free, axis)) for axis, v in enumerate(velocity)])
-        rate = free.rate + self._steering.effort(control, right)
-        stepper.load(replace(free, velocity=velocity, rate=rate), self._length)
+        motion = Motion(free.velocity + self._selectivity * control, free.diffusion, free.spill, free.loss, free.rate)
+        motion.rate = free.rate + self._steering.effort(control, stepper.right_shares(motion))
+        stepper.load(motion, self._length)
         return stepper.advance(later, _TOLERANCE)
 
     def _allowed(self, control: Array) -> Array:
-        control, bounds = control.clip(-self._fastest, self._fastest), self._crowd.population.control_bounds
+        control, bounds = _within(control, self._fastest), self._crowd.population.control_bounds
         return (control.clip(*bounds) if bounds else control) * self._scheme.cells.open
 
-    def optimise(self, later: Array, guess: Array | None) -> tuple[Array, Array]:
-        """The best control and its ψ at the step's start, by policy iteration."""
+    def first_pass(self, later: Array, guess: Array | None) -> Array:
+        """ψ at the step's start, under the control that is best at its end, or its mean with a `guess`."""
         at_end = self._steering.best_control(self._selectivity, later)
-        earlier = self.cost_ahead(self._allowed(at_end if guess is None else (at_end + guess) / 2), later)
+        return self.cost_ahead(self._allowed(at_end if guess is None else (at_end + guess) / 2), later)
+
+    def optimise(self, later: Array, earlier: Array) -> tuple[Array, Array]:
+        """The best control and its ψ at the step's start, by policy iteration from an estimate of that."""
+        at_end = self._steering.best_control(self._selectivity, later)
         for _ in range(_MOST_PASSES):
             at_start = self._steering.best_control(self._selectivity, earlier)
             # The mean of the two, but a steep ψ at the end flattens at once and must not set the pace.
-            control = self._allowed(at_start + ((at_end - at_start) / 2).clip(-np.abs(at_start), np.abs(at_start)))
+            control = self._allowed(at_start + _within((at_end - at_start) / 2, np.abs(at_start)))
             before, earlier = earlier, self.cost_ahead(control, later)
-            whole = np.where(self._crowd.room.holding, earlier - later, np.nan)
-            sizes = [np.abs(earlier - before).max(), *(np.nanmax(v, initial=-np.inf) for v in (whole, -whole))]
-            change, highest, lowest = self._scheme.team.max(np.array(sizes))
-            if change <= _SETTLED * (highest + lowest):
+            if self.is_settled(before, earlier, later):
                 break
         return control, earlier
+
+    def is_settled(self, before: Array, earlier: Array, later: Array) -> bool:
+        whole = (earlier - later)[self._crowd.room.holding]
+        sizes = [np.abs(earlier - before).max(), whole.max(initial=-np.inf), -whole.min(initial=np.inf)]
+        change, highest, lowest = self._scheme.team.max(np.array(sizes))
+        return bool(change <= _SETTLED * (highest + lowest))
+
+
+def _within(values: Array, size: Array) -> Array:
+    return np.minimum(np.maximum(values, -size), size)
 
 
 def mix(scheme: Conservative, path: Path, control: Array, other: Path | None, share: float, vacuum: float) -> Array:
@@ -121,9 +139,9 @@ def mix(scheme: Conservative, path: Path, control: Array, other: Path | None, sh
     """
     mixed, grid = np.empty(scheme.control_shape), scheme.grid
     for k, (own, theirs) in enumerate(zip(path.control, control, strict=True)):
-        staying = (1 - share) * grid.on_edges(path.during(k)).clip(0)
+        staying = (1 - share) * grid.on_edges(np.maximum(path.during(k), 0))
         going = vacuum * scheme.level.typical_density[:, None] + (
-            share * grid.on_edges(other.during(k)).clip(0) if other else 0
+            share * grid.on_edges(np.maximum(other.during(k), 0)) if other else 0
         )
         mixed[k] = own + going / (staying + going) * (theirs - own)
-    return scheme.within_bounds(mixed)
+    return mixed if scheme.bounds is None else np.clip(mixed, *scheme.bounds, out=mixed)

@@ -1,6 +1,9 @@
 """The substeps of a sweep. The control stays constant over each of the problem's own steps."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import reduce
+from operator import iadd
 
 import numpy as np
 
@@ -46,9 +49,34 @@ class Schedule:
         return [(self.before[j], self.lengths[j - 1] / 2), (self.after[j], self.lengths[j] / 2)]
 
 
+class Nodes:
+    """The density at every node of a schedule: `density` has those of the steps, and another array the rest."""
+
+    def __init__(self, schedule: Schedule, allocate: Callable[[int], Array]) -> None:
+        is_between = np.ones(len(schedule) + 1, bool)
+        is_between[schedule.first] = False
+        self.density, between = allocate(len(schedule.first)), allocate(int(is_between.sum()))
+        numbers = (np.where(is_between, np.cumsum(is_between), np.cumsum(~is_between)) - 1).tolist()
+        self._places = [(between if flag else self.density, k) for flag, k in zip(is_between, numbers, strict=True)]
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def __iter__(self) -> Iterator[Array]:
+        return (array[k] for array, k in self._places)
+
+    def __getitem__(self, j: int) -> Array:
+        array, k = self._places[j]
+        return array[k]
+
+    def __setitem__(self, j: int, density: Array) -> None:
+        array, k = self._places[j]
+        array[k] = density
+
+
 @dataclass(eq=False, kw_only=True)
 class Path(Trajectory):
-    """`nodes` is the density at every node of the schedule, and `node_cost` the part of J that is paid at those.
+    """`node_cost` is the part of J that is paid at the `nodes`, and `tolerance` that of the actions.
 
     `traces` go by substep and population. `substep_error` is what the frozen density's lag may add to J, if that was
     measured. `feedback` comes with the adjoint: per step, what J gains from a unit of mass through the frozen density.
@@ -56,8 +84,10 @@ class Path(Trajectory):
     """
 
     schedule: Schedule
-    nodes: Array
+    nodes: Nodes
     node_cost: float
+    tolerance: float
+    lags: Array | None = None
     feedback: Array | None = None
     externality: Array | None = None
     substep_error: float = 0.0
@@ -68,4 +98,4 @@ class Path(Trajectory):
         if end == start + 1:
             return (self.nodes[start] + self.nodes[end]) / 2
         shares = self.schedule.lengths[start:end] / self.schedule.lengths[start:end].sum()
-        return np.tensordot(np.convolve(shares, [0.5, 0.5]), self.nodes[start : end + 1], 1)
+        return reduce(iadd, (weight * self.nodes[j] for j, weight in enumerate(np.convolve(shares, [0.5, 0.5]), start)))

@@ -7,7 +7,8 @@ exponential action solves.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -19,14 +20,27 @@ from mfpetsc.model.part import Frozen, Motion, Part
 from mfpetsc.model.system import System
 from mfpetsc.parallel.petsc import stage
 from mfpetsc.schemes.base import Component, Scheme, StepWatcher, Trajectory
-from mfpetsc.schemes.conservative.schedule import Path, Schedule
+from mfpetsc.schemes.conservative.lags import LARGEST_LAG, MOST_SUBSTEPS, finer_schedule, screened
+from mfpetsc.schemes.conservative.schedule import Nodes, Path, Schedule
 from mfpetsc.schemes.conservative.stepper import Stepper
 from mfpetsc.space.level import Setting
 
-LARGEST_LAG = 0.02
+TIGHT = 1e-9
+"""The actions' tolerance in the sweeps of a result."""
+_PROBING = 1e-7
 _LARGEST_DRAG = 0.04
 """The `distance` by which halving the substeps may move the density."""
-_MOST_SUBSTEPS, _MOST_PIECES = 128, 4096
+_MOST_PIECES = 4096
+
+
+def _extrapolated(schedule: Schedule, j: int, nodes: Nodes) -> Array:
+    present = nodes[j]
+    if not j:
+        return present
+    density = present - nodes[j - 1]
+    density *= schedule.reach[j]
+    density += present
+    return density
 
 
 class Conservative(Scheme):
@@ -40,18 +54,18 @@ class Conservative(Scheme):
     ) -> None:
         super().__init__(setting, geometry, times, on_step)
         self.control_shape = (len(self.steps), len(self.level.crowds), *self.cells.area.shape)
-        most = min(int(setting.slices), _MOST_SUBSTEPS * max(self.problem.steps, len(self.steps)))
+        most = min(int(setting.slices), MOST_SUBSTEPS * max(self.problem.steps, len(self.steps)))
         with self.building():
             self.pieces = setting.timeline.pieces(times, min(most, _MOST_PIECES + 2 * len(self.steps)))
         nodes = self.pieces.nodes
         self.schedule = Schedule(times, nodes, np.ones(len(nodes) - 1, int), setting.timeline.jumps)
         """The fewest substeps that any control needs."""
-        self.most_substeps = max(len(self.schedule), min(most, _MOST_SUBSTEPS * len(self.steps)))
+        self.most_substeps = max(len(self.schedule), min(most, MOST_SUBSTEPS * len(self.steps)))
         with self.setting_up():
             self.system = self.own(System(self.level, parts))
             self.models = self.system.models
             self.steppers = [Stepper(*pair) for pair in zip(self.propagators, self.level.crowds, strict=True)]
-            self.motions(self.freeze(self.schedule, 0, self.level.initial[None], self.no_control))
+            self.motions(self.frozen(0.0, self.schedule.lengths[0], self.level.initial, None))
             self._node_costs(self.schedule, 0, self.level.initial)
 
     def frozen(self, start: float, length: float, density: Array, control: Array | None) -> list[Frozen]:
@@ -59,11 +73,9 @@ class Conservative(Scheme):
         felt = self.system.feel(density)
         return [Frozen(start, length, own, None if control is None else control[p]) for p, own in enumerate(felt)]
 
-    def freeze(self, schedule: Schedule, j: int, nodes: Array, control: Array) -> list[Frozen]:
+    def freeze(self, schedule: Schedule, j: int, nodes: Nodes, control: Array) -> list[Frozen]:
         """What substep j holds fixed, given the density at the nodes up to its start."""
-        density = nodes[j]
-        if j and self.system.reads_density:
-            density = density + schedule.reach[j] * (density - nodes[j - 1])
+        density = _extrapolated(schedule, j, nodes) if self.system.reads_density else nodes[j]
         values = None if control is self.no_control else control[schedule.owner[j]]
         return self.frozen(schedule.times[j], schedule.lengths[j], density, values)
 
@@ -78,6 +90,8 @@ class Conservative(Scheme):
 
     def _node_costs(self, schedule: Schedule, j: int, density: Array) -> Array:
         """This rank's part of the costs that are paid at node j."""
+        if self.system.is_linear and j < len(schedule):
+            return np.zeros(len(density))
         cost = sum(weight * self.system.cost(time, density) for time, weight in schedule.sides(j))
         return self._sums(cost + self.system.cost(None, density) if j == len(schedule) else cost)
 
@@ -87,22 +101,25 @@ class Conservative(Scheme):
         return price + self.system.price(None, density) if j == len(schedule) else price
 
     def _sums(self, values: Values) -> Array:
-        return np.reshape(values, (len(self.models), -1)) @ self.cells.volume.ravel()
+        return np.asarray(values).reshape(len(self.models), -1) @ self.cells.volume.ravel()
 
     def forward(self, control: Array, first: Path | None = None) -> Path:
         """With as many substeps as this control needs. `first` is its sweep with the fewest, if that is at hand."""
-        path = first or self.sweep(control, self.schedule)
-        while finer := self.finer_schedule(path, lags := self.lags(path)):
+        path = first if first and first.tolerance <= TIGHT else self.sweep(control, self.schedule)
+        while finer := finer_schedule(path.schedule, lags := self.lags(path), self.most_substeps):
             del path
             path = self.sweep(control, finer)
         # Lags that are each small can add up, and coarser levels take substeps that hide it.
         lagging, doubtful = lags > lags.max() / 30, path.schedule is not self.schedule or lags.max() > LARGEST_LAG / 4
         while doubtful and (counts := path.schedule.counts * (1 + lagging)).sum() <= 2 * self.most_substeps:
-            halved = self.sweep(control, path.schedule.with_counts(counts))
+            halved = self.sweep(control, path.schedule.with_counts(counts), _PROBING)
             path.substep_error = 4 / 3 * abs(halved.cost - path.cost)
             if self.distance(path, halved) <= _LARGEST_DRAG or counts.sum() > self.most_substeps:
                 break
             halved.substep_error, path = path.substep_error / 4, halved
+        if path.tolerance > TIGHT:
+            error, path = path.substep_error, self.sweep(control, path.schedule)
+            path.substep_error = error
         return path
 
     def distance(self, one: Path, other: Path) -> float:
@@ -110,27 +127,31 @@ class Conservative(Scheme):
         apart = sum(w * np.abs(a - b) for w, a, b in zip(self.time_weights, one.density, other.density, strict=True))
         return float((self.level.integrate_each(np.asarray(apart)) / self.level.masses).max() / self.times[-1])
 
-    def sweep(self, control: Array, schedule: Schedule, tolerance: float = 1e-9, trace_bytes: float = 0.0) -> Path:
-        """`tolerance` is that of the actions. `trace_bytes` may go to keeping their bases for the adjoint sweep."""
-        level, cells, count = self.level, self.cells, len(schedule)
-        nodes = np.empty((count + 1, *level.initial.shape))
-        nodes[0] = level.initial * level.holding
-        exited = np.array([crowd.room.drained(crowd.initial * cells.volume) for crowd in level.crowds])
-        costs, at_nodes, traces = np.zeros(len(exited)), self._node_costs(schedule, 0, nodes[0]), []
+    def sweep(
+        self, control: Array, schedule: Schedule, tolerance: float = TIGHT, kept: float = 0.0, trace_bytes: float = 0.0
+    ) -> Path:
+        """`tolerance` is that of the actions. `trace_bytes` may go to keeping their traces to the accuracy `kept`."""
+        level, volume, count = self.level, self.cells.volume, len(schedule)
+        nodes = Nodes(schedule, lambda slices: level.allocate((slices, *level.initial.shape)))
+        nodes[0] = density = level.initial * level.holding
+        exited = np.array([crowd.room.drained(crowd.initial * volume) for crowd in level.crowds])
+        costs, at_nodes, traces = np.zeros(len(exited)), self._node_costs(schedule, 0, density), []
+        per_rank = self.grid.mesh.size / self.team.size  # Alike on every rank, since all must keep the same traces.
         with stage("forward"):
             for j in range(count):
+                before, density = density, np.empty(density.shape)
                 for p, motion in enumerate(self.motions(self.freeze(schedule, j, nodes, control))):
                     self.steppers[p].load(motion, schedule.lengths[j])
-                    moved = self.steppers[p].transport(nodes[j, p] * cells.volume, tolerance, 1e-6 * (trace_bytes > 0))
-                    np.multiply(moved.masses, level.per_volume[p], out=nodes[j + 1, p])
-                    exited[p] += moved.tallies + level.crowds[p].room.drained(moved.masses)
+                    moved = self.steppers[p].transport(before[p] * volume, tolerance, kept * (trace_bytes > 0))
+                    np.multiply(moved.masses, level.per_volume[p], out=density[p])
+                    if not level.crowds[p].room.is_closed:
+                        exited[p] += moved.tallies + level.crowds[p].room.drained(moved.masses)
                     costs[p] += moved.cost
                     traces.append(moved.traces)
-                    # Counted alike on every rank, since all must keep the same traces.
-                    trace_bytes -= (
-                        sum(len(t.basis) for t in moved.traces or ()) * 8 * self.grid.mesh.size / self.team.size
-                    )
-                at_nodes += self._node_costs(schedule, j + 1, nodes[j + 1])
+                    for trace in moved.traces or ():
+                        trace_bytes -= len(trace.basis) * trace.basis.itemsize * per_rank
+                nodes[j + 1] = density
+                at_nodes += self._node_costs(schedule, j + 1, density)
                 self.on_step("forward", j + 1, count)
         closed = np.array([crowd.room.is_closed for crowd in level.crowds])
         priced = closed * self._sums(self.system.price(None, nodes[-1]) * nodes[-1] if closed.any() else nodes[-1])
@@ -143,47 +164,64 @@ class Conservative(Scheme):
                 f"the forward sweep broke down: of a mass of {level.mass:.6g}, {found.sum():.6g} is accounted "
                 f"for, at a cost of {costs.sum():.6g}. Use more time steps, or a tighter -mfn_tol"
             )
-        costs = costs - priced * (
-            masses / level.masses - 1
-        )  # Or a large constant in c would magnify the error of mass.
-        density = nodes if count == len(self.steps) else nodes[schedule.first]
+        # Or a large constant in c would magnify the error of mass.
+        costs = costs - priced * (masses / level.masses - 1)
         return Path(
-            control, density, costs, exited, traces=traces, schedule=schedule, nodes=nodes, node_cost=at_nodes.sum()
+            control,
+            nodes.density,
+            costs,
+            exited,
+            traces=traces,
+            schedule=schedule,
+            nodes=nodes,
+            node_cost=at_nodes.sum(),
+            tolerance=tolerance,
         )
 
     def lags(self, path: Path) -> Array:
-        """Per piece, the largest share of a population that one substep misplaces because ρ* is not its density."""
-        schedule, grid, lags = path.schedule, self.grid, np.zeros((len(path.schedule), len(self.models)))
-        for j in range(len(schedule) if self.system.reads_density else 0):
-            frozen, middle = self.freeze(schedule, j, path.nodes, path.control), (path.nodes[j] + path.nodes[j + 1]) / 2
-            for p, (model, felt) in enumerate(zip(self.models, self.system.feel(middle), strict=True)):
-                missed = model.motion(replace(frozen[p], felt=felt)).velocity - model.motion(frozen[p]).velocity
-                fluxes = missed * self.cells.area * grid.on_edges(middle[p])
-                lags[j, p] = frozen[p].length * np.abs(grid.outflow(fluxes)).sum()
-        self.team.check()
-        return np.maximum.reduceat((self.team.sum(lags) / self.level.masses).max(axis=1), schedule.starts[:-1])
+        """Per piece, the largest of any substep and population."""
+        if path.lags is None:
+            schedule, lags = path.schedule, np.zeros(len(path.schedule))
+            if self.system.reads_density:
+                terms = (term for own in self.problem.populations for term in (*own.drift, *own.selectivity))
+                if any("t" in term.names and term.names & self.problem.feelings.keys() for term in terms):
+                    lags = self._lags_of(path, np.arange(len(schedule)))
+                else:
+                    lags = screened(self._misses(path), partial(self._lags_of, path))
+            path.lags = np.maximum.reduceat(lags, schedule.starts[:-1])
+        return path.lags
 
-    def finer_schedule(self, path: Path, lags: Array) -> Schedule | None:
-        """More substeps where the frozen density lags, or None if it does not or if no more can be had."""
-        counts = path.schedule.counts
-        if lags.max() <= LARGEST_LAG:
-            return None
-        # The lag falls like the cube of a substep. Aim at half the limit, so that the next control fits too.
-        wanted = np.ceil(counts * np.cbrt(2 * lags / LARGEST_LAG).clip(1, 4)).astype(int).clip(max=_MOST_SUBSTEPS)
-        wanted = np.maximum(wanted, counts)
-        if wanted.sum() > self.most_substeps or (wanted == counts)[lags > LARGEST_LAG].all():
-            return None
-        return path.schedule.with_counts(wanted)
+    def _misses(self, path: Path) -> Array:
+        schedule, nodes = path.schedule, path.nodes
+        misses, before = np.empty((len(schedule), len(self.models))), np.zeros(1)
+        for j, (start, end) in enumerate(pairwise(nodes)):
+            change = end - start
+            misses[j], before = self._sums(np.abs(change - 2 * schedule.reach[j] * before)), change
+        return (self.team.sum(misses) / self.level.masses).max(axis=1) * schedule.lengths / 2
+
+    def _lags_of(self, path: Path, substeps: Array) -> Array:
+        grid, lags = self.grid, np.zeros((len(substeps), len(self.models)))
+        for row, j in zip(lags, substeps, strict=True):
+            frozen = self.freeze(path.schedule, j, path.nodes, path.control)
+            middle = (path.nodes[j] + path.nodes[j + 1]) / 2
+            for p, (model, felt) in enumerate(zip(self.models, self.system.feel(middle), strict=True)):
+                if model.reads_density:
+                    fluxes = model.velocity_change(frozen[p], replace(frozen[p], felt=felt))
+                    fluxes *= self.cells.area
+                    fluxes *= grid.on_edges(middle[p])
+                    row[p] = frozen[p].length * np.abs(grid.outflow(fluxes)).sum()
+        self.team.check()
+        return (self.team.sum(lags) / self.level.masses).max(axis=1)
 
     def sample_control(self, component: Component) -> Array:
-        control, schedule = np.zeros(self.control_shape), self.schedule
+        control, schedule = self.level.allocate(self.control_shape), self.schedule
         positions = [self.grid.edge_positions(axis) for axis in self.grid.axes]
-        for k, start, length in zip(schedule.owner, schedule.times, schedule.lengths, strict=False):
-            share = length / self.steps[k]
-            for p, axis in np.ndindex(*self.control_shape[1:3]):
-                control[k, p, axis] += (
-                    share * component(p, axis, start + length / 2, positions[axis]) * self.cells.open[axis]
-                )
+        for k, (first, last) in enumerate(pairwise(schedule.first)):
+            mean = np.zeros(self.control_shape[1:])
+            for start, length in zip(schedule.times[first:last], schedule.lengths[first:last], strict=True):
+                for p, axis in np.ndindex(*mean.shape[:2]):
+                    mean[p, axis] += length / self.steps[k] * component(p, axis, start + length / 2, positions[axis])
+            control[k] = mean * self.cells.open
         return control
 
     def control_at_points(self, trajectory: Trajectory, index: int) -> Array:
