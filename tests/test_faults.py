@@ -85,10 +85,10 @@ except mfpetsc.ComputationError as error:
 def test_unforeseen_error_on_one_rank_aborts_the_job():
     source = f"""
 from mpi4py import MPI
-import mfpetsc.loops.flux
+import mfpetsc.loops
 from mfpetsc.cli.main import main
 if MPI.COMM_WORLD.rank == 1:
-    mfpetsc.loops.flux._bernoulli = None
+    mfpetsc.loops.flux_rates = None
 raise SystemExit(main({["run", *QUICK, "--set", "solver.distribute=all"]!r}))
 """
     assert "unexpected TypeError" in the_error(script(source, ranks=3, status=1))

@@ -6,7 +6,8 @@ from petsc4py import PETSc
 
 import mfpetsc.loops as loops
 from mfpetsc.arrays import Array
-from mfpetsc.exponential.arnoldi import Arnoldi
+from mfpetsc.exponential.arnoldi import Action
+from mfpetsc.exponential.cycles import Cycles
 from mfpetsc.exponential.functions import make_function
 from mfpetsc.exponential.generator import Generator
 from mfpetsc.exponential.route import Route
@@ -19,7 +20,7 @@ class Krylov(Route):
     def __init__(self, generator: Generator) -> None:
         super().__init__(generator)
         self._step = 0.0
-        self._solvers: dict[tuple[bool, bool, int], Arnoldi] = {}
+        self._solvers: dict[bool, Cycles] = {}
         grid = generator.grid
         self._points, self._restart = grid.mesh.size / grid.team.size, 0
         # A banded product passes through Python. MFN's other type needs a norm, and a viewer needs entries.
@@ -41,25 +42,21 @@ class Krylov(Route):
         else:
             self.generator.load(step)
 
-    def _solver(self, tolerance: float, configurable: bool) -> Arnoldi:
+    def _solver(self) -> Cycles:
         generator, team = self.generator, self.generator.grid.team
-        key = (generator.coupling is not None, configurable, self._restart)
-        if key not in self._solvers:
-            if generator.coupling is not None:
+        if (coupled := generator.coupling is not None) not in self._solvers:
+            if coupled:
                 operator = generator.shell(self, lambda x, y: generator.coupled_product(x, y, self._step))
             else:
                 operator = generator.banded if self._is_banded else generator.matrix
-            function = make_function(self, "exp", team.comm)
             # The result rests on Arnoldi's relation, which holds without orthogonality. Short cycles lose little of it.
             cancelled = 0.01 if self._points > 200 else None
-            solver = Arnoldi(
-                operator, function, self._restart, tolerance, team, generator.points, configurable, cancelled
-            )
-            self._solvers[key] = self.own(solver)
-        return self._solvers[key]
+            function = make_function(self, "exp", team.comm)
+            action = Action(operator, function, lambda hessenberg: hessenberg, team, generator.points, cancelled)
+            self._solvers[coupled] = self.own(Cycles(action, int(LL / self._points)))
+        return self._solvers[coupled]
 
     def act(self, vector: Array, transposed: bool, tolerance: float, traced: bool) -> tuple[Array, Trace | None]:
-        solver = self._solver(tolerance, configurable=True)
-        if traced and not solver.is_arnoldi:  # The user's -mfn_type keeps no single basis.
-            solver = self._solver(tolerance, configurable=False)
-        return solver.solve(vector, transposed, tolerance, (lambda hessenberg: hessenberg) if traced else None)
+        return self._solver().solve(vector, transposed, tolerance, traced, self._restart)
+import os
+LL=float(os.environ.get("LL",1e5))

@@ -40,7 +40,7 @@ def pair(adjoint: Trace, mass: Trace, step: float, grid: Grid, tolerance: float,
         adjoints, integral = (left[:, :rank] * values[:rank]).T @ adjoints, np.vstack([right[:rank], integral[rows]])
     masses = (integral.astype(mass.basis.dtype, copy=False) @ mass.basis).astype(float, copy=False)
     masses = masses.reshape(-1, *grid.shape)
-    return Pairing(adjoints.reshape(-1, *grid.shape), masses[:-1], masses[-1])
+    return Pairing(np.ascontiguousarray(adjoints).reshape(-1, *grid.shape), masses[:-1], masses[-1])
 
 
 def is_large(grid: Grid, vectors: int) -> bool:

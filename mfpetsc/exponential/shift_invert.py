@@ -7,7 +7,8 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from mfpetsc.arrays import Array
-from mfpetsc.exponential.arnoldi import ActionError, Arnoldi
+from mfpetsc.exponential.arnoldi import Action, ActionError
+from mfpetsc.exponential.cycles import Cycles
 from mfpetsc.exponential.functions import make_function
 from mfpetsc.exponential.generator import Generator
 from mfpetsc.exponential.inverse import Inverse
@@ -33,7 +34,7 @@ class ShiftInvert(Route):
         super().__init__(generator)
         team = generator.grid.team
         self._step = 0.0
-        self._solvers: dict[tuple[bool, int, bool], Arnoldi] = {}
+        self._solvers: dict[tuple[bool, bool], Cycles] = {}
         self._correction: tuple[Array, Array] | None = None
         self._iteration: PETSc.KSP = None
         self._inner_failure = False
@@ -88,27 +89,26 @@ class ShiftInvert(Route):
             self.own(solver.getPC()).setType("mat")
         return self._iteration
 
-    def _solver(self, tolerance: float, lu: Inverse) -> Arnoldi:
+    def _solver(self, lu: Inverse) -> Cycles:
         generator, team = self.generator, self.generator.grid.team
         coupled = generator.coupling is not None
-        # MFN always runs two cycles, and each costs as much again as its solves: aim at exactly two.
-        restart = 7 if tolerance < 2e-6 else 5 if tolerance < 5e-5 else 4
-        if (key := (coupled, restart, lu is self._lu)) not in self._solvers:
+        if (key := (coupled, lu is self._lu)) not in self._solvers:
             inner, outer, function = (make_function(self, k, team.comm) for k in ("rational", "exp", "combine"))
             inner.setRationalNumerator([-1.0])
             outer.setScale(1.0, math.exp(_SHIFT))
             inner.setRationalDenominator([1.0, 0.0])
             function.setCombineChildren(SLEPc.FN.CombineType.COMPOSE, inner, outer)
             operator = generator.shell(self, self._coupled_inverse) if coupled else lu.operator
-            self._solvers[key] = self.own(Arnoldi(operator, function, restart, tolerance, team, generator.points))
+            action = Action(operator, function, _project, team, generator.points)
+            self._solvers[key] = self.own(Cycles(action, 20 if generator.grid.mesh.size < 20_000 * team.size else 0))
         return self._solvers[key]
 
     def act(self, vector: Array, transposed: bool, tolerance: float, traced: bool) -> tuple[Array, Trace | None]:
-        tolerance *= _SLACK
         self._inner_failure = False
         lu = self._transposed if transposed and self._transposed else self._lu
-        solver = self._solver(tolerance, lu)
-        result = solver.solve(vector, transposed and lu is self._lu, tolerance, _project if traced else None)
+        # MFN always runs two cycles, and each costs as much again as its solves: aim at exactly two.
+        restart = 7 if tolerance < 2e-8 else 5 if tolerance < 5e-7 else 4
+        result = self._solver(lu).solve(vector, transposed and lu is self._lu, tolerance, traced, restart, _SLACK)
         if self._inner_failure or lu.has_failed:
             raise ActionError("a linear solve within it failed")
         return result

@@ -39,6 +39,8 @@ class Minimum(Search):
         scheme, note = self.scheme, self.session.observer.note
         if is_fresh and not scheme.has_initial_control:
             self.begin()
+            self._assess()
+            self.objective.precision = self.precision_for(self.tolerance)
         status = self.settle(1.0)[0]
         moved = False
         if scheme.has_initial_control and not self.is_spent:

@@ -124,13 +124,16 @@ class Search(ABC):
         return _NOISE * self.effort + (self.objective.precision.forward > TIGHT) * _NOISY * self.enough
 
     def precision_for(self, tolerance: float) -> Precision:
-        """For another search of the same problem: actions whose errors in J are far below what it must resolve.
+        """For a search of the same problem: actions whose errors in J are far below what it must resolve.
 
         An action misplaces a share of the mass, which may then pay as much more as ψ differs from place to place.
         """
         own, level, adjoint = self.objective.precision, self.scheme.level, self.state.adjoint
-        if adjoint is None or not self.is_flat or self.objective.final_price is not None:
-            return replace(own, forward=TIGHT)
+        if not self.is_flat or self.scheme.problem.has_final:
+            return own
+        own = Precision.of_search(tolerance, own.trace_bytes)
+        if adjoint is None or self.objective.final_price is not None:
+            return own
         ranges = np.array(
             [(v.max(initial=-np.inf), -v.min(initial=np.inf)) for v in (v[level.holding] for v in adjoint)]
         )
@@ -178,7 +181,7 @@ class Search(ABC):
         value = self.objective.value
         for rounds in range(3):
             state = self.state
-            path = self.scheme.forward(state.control, state if state.schedule is self.scheme.schedule else None)
+            path = self.scheme.forward(state.control, state)
             change, counts = abs(value(path) - value(state)), np.maximum(path.schedule.counts, state.schedule.counts)
             if (
                 rounds == 2

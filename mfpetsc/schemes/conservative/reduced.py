@@ -32,8 +32,8 @@ class Precision:
 
     @classmethod
     def of_search(cls, tolerance: float, trace_bytes: float) -> "Precision":
-        """Enough for a search of this tolerance, and for mass to be conserved to 1e-7."""
-        return cls(TIGHT, float(np.clip(tolerance / 100, 1e-9, 1e-6)), trace_bytes)
+        """Enough for a search of this tolerance, with forward sweeps that are fit for a result."""
+        return cls(TIGHT, float(np.clip(tolerance / 100, 1e-9, 3e-5)), trace_bytes)
 
 
 class ReducedCost(Objective[Path], Owner):

@@ -103,9 +103,10 @@ class Conservative(Scheme):
     def _sums(self, values: Values) -> Array:
         return np.asarray(values).reshape(len(self.models), -1) @ self.cells.volume.ravel()
 
-    def forward(self, control: Array, first: Path | None = None) -> Path:
-        """With as many substeps as this control needs. `first` is its sweep with the fewest, if that is at hand."""
-        path = first if first and first.tolerance <= TIGHT else self.sweep(control, self.schedule)
+    def forward(self, control: Array, known: Path | None = None) -> Path:
+        """With as many substeps as this control needs. `known` is a sweep of it, if one is at hand."""
+        path = known if known and known.schedule is self.schedule else None
+        path = path or self.sweep(control, self.schedule, _PROBING if known else TIGHT)
         while finer := finer_schedule(path.schedule, lags := self.lags(path), self.most_substeps):
             del path
             path = self.sweep(control, finer)
