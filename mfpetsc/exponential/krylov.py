@@ -13,6 +13,9 @@ from mfpetsc.exponential.generator import Generator
 from mfpetsc.exponential.route import Route
 from mfpetsc.exponential.trace import Trace
 
+_SINGLE_VALUES = 1e5
+"""One long cycle is faster than several short ones if its basis has no more values than this on a rank."""
+
 
 class Krylov(Route):
     name = "krylov"
@@ -53,10 +56,8 @@ class Krylov(Route):
             cancelled = 0.01 if self._points > 200 else None
             function = make_function(self, "exp", team.comm)
             action = Action(operator, function, lambda hessenberg: hessenberg, team, generator.points, cancelled)
-            self._solvers[coupled] = self.own(Cycles(action, int(LL / self._points)))
+            self._solvers[coupled] = self.own(Cycles(action, int(_SINGLE_VALUES / self._points)))
         return self._solvers[coupled]
 
     def act(self, vector: Array, transposed: bool, tolerance: float, traced: bool) -> tuple[Array, Trace | None]:
         return self._solver().solve(vector, transposed, tolerance, traced, self._restart)
-import os
-LL=float(os.environ.get("LL",1e5))

@@ -31,6 +31,7 @@ def limit_threads() -> None:
     """One BLAS thread per rank, unless the user chose. Acts on libraries that load later."""
     if not threads_chosen():
         os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+        os.environ.setdefault("OMP_THREAD_LIMIT", "1")  # CHOLMOD asks for its own count of threads.
 
 
 @contextmanager
