@@ -172,7 +172,11 @@ class Single(_Solver):
         below = self._buffer.diagonal()[1:].tolist()
         is_invariant = 0.0 in below
         size = below.index(0.0) + 1 if is_invariant else size
-        shares, allowed, self.needed = self._action.team.sum(vectors[:size].dot(result)).tolist(), _TAIL_SLACK * tolerance * norm, size
+        shares, allowed, self.needed = (
+            self._action.team.sum(vectors[:size].dot(result)).tolist(),
+            _TAIL_SLACK * tolerance * norm,
+            size,
+        )
         for share in shares[:0:-1]:
             if not abs(share) < allowed:
                 break

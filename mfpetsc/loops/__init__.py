@@ -1,4 +1,4 @@
-"""The loops over a block in which a step spends its time.
+"""The loops in which a step and the search spend their time.
 
 `plain` defines them in NumPy. `compiled` has the same functions, each fused into one pass, and exists if the
 installation found a C compiler.
@@ -22,3 +22,4 @@ blend, flux_rates, right_shares, balance, add_flux_slopes, stencil_product = (
     active.add_flux_slopes,
     active.stencil_product,
 )
+weighted_product, weighted_products, add_scaled = active.weighted_product, active.weighted_products, active.add_scaled

@@ -337,3 +337,64 @@ def stencil_product(y, x, stencil, source, double factor, double source_factor, 
             PyBuffer_Release(&wanted)
     finally:
         PyBuffer_Release(&given)
+
+
+ctypedef const float *Single
+
+
+cdef float *singles(object array, Count size, bint writable=False) except? NULL:
+    cdef Py_buffer view
+    PyObject_GetBuffer(array, &view, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | (PyBUF_WRITABLE if writable else 0))
+    cdef bint fits = view.format[0] == b"f" and not view.format[1] and view.len == size * <Count> sizeof(float)
+    cdef float *start = <float *> view.buf
+    PyBuffer_Release(&view)
+    if not fits:
+        raise ValueError(f"an array does not have {size} values in single precision")
+    return start
+
+
+cdef wide products_line(Count n, double *sums, Single w, Single a, Single b, Single c) noexcept nogil:
+    cdef Count i, chunk
+    cdef float ab, aa, ac, bb
+    for chunk in range((n + CHUNK - 1) // CHUNK):
+        ab = aa = ac = bb = 0
+        if c:
+            for i in range(chunk * CHUNK, min(n, (chunk + 1) * CHUNK)):
+                ab += w[i] * a[i] * b[i]
+                aa += w[i] * a[i] * a[i]
+                ac += w[i] * a[i] * c[i]
+                bb += w[i] * b[i] * b[i]
+        else:
+            for i in range(chunk * CHUNK, min(n, (chunk + 1) * CHUNK)):
+                ab += w[i] * a[i] * b[i]
+        sums[0] += ab
+        sums[1] += aa
+        sums[2] += ac
+        sums[3] += bb
+
+
+def weighted_product(weight, a, b):
+    cdef Count size = weight.size
+    cdef double sums[4]
+    sums[:] = [0, 0, 0, 0]
+    products_line(size, sums, singles(weight, size), singles(a, size), singles(b, size), NULL)
+    return sums[0]
+
+
+def weighted_products(weight, a, b, c):
+    cdef Count size = weight.size
+    cdef double sums[4]
+    sums[:] = [0, 0, 0, 0]
+    products_line(size, sums, singles(weight, size), singles(a, size), singles(b, size), singles(c, size))
+    return sums
+
+
+cdef wide scaled_line(Count n, float *out, float factor, Single values) noexcept nogil:
+    cdef Count i
+    for i in range(n):
+        out[i] += factor * values[i]
+
+
+def add_scaled(out, float factor, values):
+    cdef Count size = out.size
+    scaled_line(size, singles(out, size, True), factor, singles(values, size))

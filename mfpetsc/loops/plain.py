@@ -1,11 +1,12 @@
-"""The loops in NumPy. All arrays are contiguous, in double precision, and of a whole block.
+"""The loops in NumPy. All arrays are contiguous.
 
+The last three work on controls in single precision. The others work on a whole block, in double precision.
 A neighbour beyond the block is taken from a `ghost` layer or, if that is None, from the block's other end.
 """
 
 import numpy as np
 
-from mfpetsc.arrays import Array, along
+from mfpetsc.arrays import Array, along, batches
 from mfpetsc.loops.flux import flux_weights, right_share
 
 
@@ -82,3 +83,17 @@ def stencil_product(
         y[points] = source_factor * np.vdot(source, field)
     else:
         y[:points] += source_factor * x[points] * source.ravel()
+
+
+def weighted_product(weight: Array, a: Array, b: Array) -> float:
+    return sum(float(np.vdot(weight[k] * a[k], b[k])) for k in batches(weight))
+
+
+def weighted_products(weight: Array, a: Array, b: Array, c: Array) -> list[float]:
+    """Of a and b, a and a, a and c, and b and b."""
+    return [weighted_product(weight, *pair) for pair in ((a, b), (a, a), (a, c), (b, b))]
+
+
+def add_scaled(out: Array, factor: float, values: Array) -> None:
+    for k in batches(out):
+        out[k] += values[k] * np.float32(factor)

@@ -12,6 +12,7 @@ from typing import Generic
 
 import numpy as np
 
+import mfpetsc.loops as loops
 from mfpetsc.arrays import Array, batches
 from mfpetsc.errors import BreakdownError
 from mfpetsc.optimize.objective import Evaluated, Gradient, Objective
@@ -21,15 +22,6 @@ _TRIALS = 7
 _LEAST_COSINE = 1e-3
 """A pair whose Δu and ΔN are nearer to orthogonal has doubtful curvature."""
 Newton = Callable[[Array], Array] | None
-
-
-def _product(weight: Array, one: Array, other: Array) -> float:
-    return sum(float(np.vdot(weight[k] * one[k], other[k])) for k in batches(weight))
-
-
-def _add(values: Array, factor: float, other: Array) -> None:
-    for k in batches(values):
-        values[k] += other[k] * np.float32(factor)
 
 
 def _difference(one: Array, other: Array, part: slice) -> Array:
@@ -106,27 +98,25 @@ class Lbfgs(Generic[Evaluated]):
         direction: Array = gradient.direction * free
         plain_step, used = 1 / self.objective.convexity, list[tuple[Array, Array, float, float]]()
         for change, response in reversed(self.pairs):
-            products = np.zeros(4)
-            for k in batches(weight):
-                weighted = weight[k] * change[k]
-                products[:3] += [np.vdot(weighted, other[k]) for other in (response, change, direction)]
-                products[3] += np.vdot(np.multiply(weight[k], response[k], out=weighted), response[k])
+            products = np.array(loops.weighted_products(weight, change, response, direction))
             curvature, change_size, along, response_size = total(products)
             if curvature > _LEAST_COSINE * math.sqrt(change_size * response_size):
                 plain_step = plain_step if used else min(plain_step, curvature / response_size)
                 used.append((change, response, curvature, along / curvature))
-                _add(direction, -along / curvature, response)
+                loops.add_scaled(direction, -along / curvature, response)
         if newton:
             direction = newton(direction)
             direction *= free
             if used:
                 _, response, curvature, _ = used[0]
-                modelled = total(_product(weight, response, newton(response * free)))
+                modelled = total(loops.weighted_product(weight, response, newton(response * free)))
                 direction *= min(1.0, float(curvature / modelled)) if modelled > 0 else 1.0
         else:
             direction *= np.float32(plain_step)
         for change, response, curvature, first in reversed(used):
-            _add(direction, first - total(_product(weight, response, direction)) / curvature, change)
+            loops.add_scaled(
+                direction, first - total(loops.weighted_product(weight, response, direction)) / curvature, change
+            )
         return self._blended(direction, gradient, free, plain_step), plain_step
 
     def _blended(self, direction: Array, gradient: Gradient, free: Array, plain_step: float) -> Array:

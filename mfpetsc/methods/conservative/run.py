@@ -16,13 +16,13 @@ from mfpetsc.methods.conservative.estimate import Estimate
 from mfpetsc.methods.conservative.levels import level_tolerance, plan_levels
 from mfpetsc.methods.conservative.minimum import Minimum
 from mfpetsc.methods.conservative.other_grids import carried, minimum_on
-from mfpetsc.methods.conservative.search import Pairs, Search
+from mfpetsc.methods.conservative.search import Pairs, Search, first_precision
 from mfpetsc.parallel.petsc import Owner
 from mfpetsc.results.archive import Archive
 from mfpetsc.results.record import FINAL_PRICE, STEP_CONTROL
 from mfpetsc.schemes.base import Trajectory
 from mfpetsc.schemes.conservative.deviation import exploitability
-from mfpetsc.schemes.conservative.reduced import Precision, ReducedCost
+from mfpetsc.schemes.conservative.reduced import ReducedCost
 from mfpetsc.schemes.conservative.response import Response
 from mfpetsc.schemes.conservative.schedule import Path
 from mfpetsc.schemes.conservative.scheme import TIGHT, Conservative
@@ -47,9 +47,7 @@ class _Run(Owner):
         self.problem, self.settings = session.specification, session.specification.solver
         self.scheme, self.control, self.is_fresh = session.finest, session.finest.no_control, False
         self.kind = Bridge if self.problem.has_final else Equilibrium if self.problem.game else Minimum
-        is_plain = self.kind is Minimum and len(self.problem.populations) == 1
-        tolerance = self.settings.tolerance / (1 if is_plain else 100)  # The others need a far smaller gap.
-        self.precision = Precision.of_search(tolerance, session.budget.trace_bytes)
+        self.precision = first_precision(session, self.settings.tolerance)
         self.search: Search | None = None
         self.idle: Path | None = None
         self.price: Array | None = None

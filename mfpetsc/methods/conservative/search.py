@@ -40,6 +40,13 @@ def is_slow(sizes: Sequence[float], steps: int, factor: float = 0.5) -> bool:
     return len(sizes) > steps and min(sizes[-steps:]) > factor * min(sizes[:-steps])
 
 
+def first_precision(session: Session[Conservative], tolerance: float) -> Precision:
+    """For a search of which nothing is known yet. All but one planner's need a far smaller gap."""
+    problem = session.specification
+    is_plain = not (problem.has_final or problem.game) and len(problem.populations) == 1
+    return Precision.of_search(tolerance / (1 if is_plain else 10), session.budget.trace_bytes)
+
+
 class Search(ABC):
     """All methods are collective. Every new state goes to `accepted`, with whether it took an iteration.
 
@@ -128,11 +135,9 @@ class Search(ABC):
 
         An action misplaces a share of the mass, which may then pay as much more as ψ differs from place to place.
         """
-        own, level, adjoint = self.objective.precision, self.scheme.level, self.state.adjoint
-        if not self.is_flat or self.scheme.problem.has_final:
-            return own
-        own = Precision.of_search(tolerance, own.trace_bytes)
-        if adjoint is None or self.objective.final_price is not None:
+        level, adjoint = self.scheme.level, self.state.adjoint
+        own = first_precision(self.session, tolerance)
+        if adjoint is None or not self.is_flat or self.objective.final_price is not None:
             return own
         ranges = np.array(
             [(v.max(initial=-np.inf), -v.min(initial=np.inf)) for v in (v[level.holding] for v in adjoint)]
