@@ -47,7 +47,7 @@ def plan_memory(problem: Specification, team: Team, optimising: bool, spooling: 
         )
     spare = (available - need) / 2
     pairs = min(_MOST_PAIRS, FEWEST_PAIRS + int(spare / control))
-    return Budget(pairs, min(spare / 4, 2e8), problem.steps + int(spare / 4 / (8 * points)))
+    return Budget(pairs, min(spare / 4, 1.5e8), problem.steps + int(spare / 4 / (8 * points)))
 
 
 def has_room(problem: Specification, folder: Path, team: Team) -> bool:

@@ -36,6 +36,7 @@ class Assembly(Owner):
         if team.size > 1:
             arrays = (arrays, compressed(slice(split, None)))
         self.matrix = self.own(PETSc.Mat().createAIJWithArrays(((size, None),) * 2, arrays, comm=team.comm))
+        self.matrix.setOption(PETSc.Mat.Option.USE_INODES, False)  # With them, a product visits every empty row.
 
     def load(self, entries: Array, factor: float, shift: float = 0.0) -> None:
         entries.take(self._places, out=self._values, mode="wrap")  # The default mode copies twice.

@@ -23,6 +23,8 @@ from mfpetsc.parallel.petsc import Owner
 
 ROUTES: dict[str, type[Route]] = {route.name: route for route in (Krylov, ShiftInvert, Dense)}
 _MOST_SUBSTEPS = 5000
+_CACHED = 2.5e6
+"""Up to so many bytes, a basis is faster to use whole than to compress."""
 _Result = TypeVar("_Result")
 
 
@@ -37,6 +39,14 @@ class Step:
     courant: float = 0.0
     tolerance: float = 1e-9
     repeats: bool = False
+
+
+@dataclass(slots=True)
+class Keep:
+    """A request for traces of this `accuracy`. They are compressed unless they fit into the bytes of `room`."""
+
+    accuracy: float
+    room: float = 0.0
 
 
 @dataclass(slots=True)
@@ -76,26 +86,30 @@ class Propagator(Owner):
 
         return self._attempt(work, step, traced=False)
 
-    def transport(self, masses: Array, step: Step, kept: float = 0.0) -> Transported:
+    def transport(self, masses: Array, step: Step, keep: Keep | None = None) -> Transported:
         """Move masses by the transposed generator.
 
-        Unless `kept` is zero, it keeps traces to that accuracy. They spare `pull_back` from doing it again.
+        Traces spare `pull_back` from doing it again.
         """
-        traced = kept > 0 and self._choice != "dense"
+        traced = keep is not None and self._choice != "dense"
 
         def work(route: Route, substeps: int) -> Transported:
             vector, traces = self._extended(masses), []
             for _ in range(substeps):
                 vector, trace = route.act(vector, True, step.tolerance / substeps, traced)
-                traces += [self._keep(trace, kept)] if traced and trace else []
+                traces += [self._keep(trace, keep, substeps)] if keep and trace else []
             points, scale = self.generator.points, self.generator.source_scale
-            return Transported(self._field(vector), vector[points] * scale, vector[points + 1 :], traces or None)
+            return Transported(
+                self._field(vector), vector[points] * scale, vector[points + 1 :], traces if traced else None
+            )
 
         return self._attempt(work, step, traced)
 
-    def _keep(self, trace: Trace, accuracy: float) -> Trace:
-        if is_large(self.generator.grid, len(trace.basis)):
-            return trace.compressed(accuracy, self._expm)
+    def _keep(self, trace: Trace, keep: Keep, substeps: int = 1) -> Trace:
+        grid = self.generator.grid
+        size = 8 * len(trace.basis) * grid.mesh.size / grid.team.size
+        if is_large(grid, len(trace.basis)) and size > min(keep.room / substeps, _CACHED):
+            return trace.compressed(keep.accuracy, self._expm)
         return trace.copy()
 
     def pull_back(
@@ -118,7 +132,7 @@ class Propagator(Owner):
             for part in reversed(range(substeps)):
                 forward = known[part] if known else route.act(starts[part], True, step.tolerance, True)[1]
                 assert forward
-                forward = forward if known else self._keep(forward, step.tolerance)
+                forward = forward if known else self._keep(forward, Keep(step.tolerance, _CACHED))
                 vector, backward = route.act(vector, False, step.tolerance, True)
                 assert backward
                 share = contract(pair(backward, forward, length, grid, step.tolerance, self._expm))

@@ -14,6 +14,8 @@ import numpy as np
 
 from mfpetsc.arrays import Array, Values
 from mfpetsc.errors import BreakdownError
+from mfpetsc.exponential.propagator import Keep
+from mfpetsc.exponential.trace import Trace
 from mfpetsc.geometry.survey import Geometry
 from mfpetsc.model.model import PARTS
 from mfpetsc.model.part import Frozen, Motion, Part
@@ -136,14 +138,16 @@ class Conservative(Scheme):
         nodes = Nodes(schedule, lambda slices: level.allocate((slices, *level.initial.shape)))
         nodes[0] = density = level.initial * level.holding
         exited = np.array([crowd.room.drained(crowd.initial * volume) for crowd in level.crowds])
-        costs, at_nodes, traces = np.zeros(len(exited)), self._node_costs(schedule, 0, density), []
+        costs, at_nodes = np.zeros(len(exited)), self._node_costs(schedule, 0, density)
+        traces: list[list[Trace] | None] = []
         per_rank = self.grid.mesh.size / self.team.size  # Alike on every rank, since all must keep the same traces.
         with stage("forward"):
             for j in range(count):
                 before, density = density, np.empty(density.shape)
                 for p, motion in enumerate(self.motions(self.freeze(schedule, j, nodes, control))):
                     self.steppers[p].load(motion, schedule.lengths[j])
-                    moved = self.steppers[p].transport(before[p] * volume, tolerance, kept * (trace_bytes > 0))
+                    keep = Keep(kept, trace_bytes / (count * len(density) - len(traces))) if trace_bytes > 0 else None
+                    moved = self.steppers[p].transport(before[p] * volume, tolerance, keep)
                     np.multiply(moved.masses, level.per_volume[p], out=density[p])
                     if not level.crowds[p].room.is_closed:
                         exited[p] += moved.tallies + level.crowds[p].room.drained(moved.masses)

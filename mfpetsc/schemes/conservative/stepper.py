@@ -7,7 +7,7 @@ import numpy as np
 import mfpetsc.loops as loops
 from mfpetsc.arrays import Array
 from mfpetsc.exponential.pairing import Pairing
-from mfpetsc.exponential.propagator import Propagator, Step, Transported
+from mfpetsc.exponential.propagator import Keep, Propagator, Step, Transported
 from mfpetsc.exponential.trace import Trace
 from mfpetsc.model.part import Motion, Sensitivity
 from mfpetsc.space.level import Crowd
@@ -79,8 +79,8 @@ class Stepper:
             held *= self._holding
         return held
 
-    def transport(self, masses: Array, tolerance: float, kept: float = 0.0) -> Transported:
-        moved = self._propagator.transport(masses, Step(self._length, self._courant, tolerance), kept)
+    def transport(self, masses: Array, tolerance: float, keep: Keep | None = None) -> Transported:
+        moved = self._propagator.transport(masses, Step(self._length, self._courant, tolerance), keep)
         moved.cost += self._shared_cost * self._crowd.mass / self._grid.team.size
         return moved
 
