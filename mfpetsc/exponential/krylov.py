@@ -39,7 +39,8 @@ class Krylov(Route):
         return max(1, math.ceil(stiffness / self._stiffest), math.ceil(courant / 20))
 
     def prepare(self, step: float, stiffness: float) -> None:
-        self._step, self._restart = step, 4 if self._points > 50_000 else 5 if stiffness < 100 else 8
+        mild, stiff = (4, 6) if self._points > 25_000 else (5, 8)
+        self._step, self._restart = step, mild if stiffness < 140 else stiff
         if self._is_banded and self.generator.coupling is None:
             self.generator.load_banded(step)
         else:

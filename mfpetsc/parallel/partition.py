@@ -17,9 +17,13 @@ def _factorings(count: int, parts: int) -> Iterator[tuple[int, ...]]:
 
 
 def arrange(points: tuple[int, ...], ranks: int) -> tuple[int, ...] | None:
-    """Ranks per axis, with the least area between them; None if some rank would have no point."""
+    """Ranks per axis, with the least area between them; None if some rank would have no point.
+
+    A cut across x counts twice: it shortens the runs that lie together in memory and in the files.
+    """
     fitting = (f for f in _factorings(ranks, len(points)) if all(p <= n for p, n in zip(f, points, strict=True)))
-    return min(fitting, key=lambda f: sum((p - 1) / n for p, n in zip(f, points, strict=True)), default=None)
+    lengths = (points[0] / 2, *points[1:])
+    return min(fitting, key=lambda f: sum((p - 1) / n for p, n in zip(f, lengths, strict=True)), default=None)
 
 
 def worthwhile_ranks(points: tuple[int, ...], offered: int, growth: int = 1) -> int:
