@@ -12,6 +12,8 @@ from mfpetsc.parallel.team import Team
 from mfpetsc.problem.definition.schema import Specification
 
 FEWEST_PAIRS, _MOST_PAIRS = 3, 40
+_HISTORY_VALUES = 3e7
+_LIBRARIES, _TRACES = 1.15e8, 1.5e8
 
 
 @dataclass(frozen=True)
@@ -19,35 +21,53 @@ class Budget:
     """`pairs` is the length of the L-BFGS history; `trace_bytes` is for keeping Krylov bases.
 
     `slices` is how many densities a sweep may keep, with those of its substeps.
+    `spare` bytes may go to a factorisation.
     """
 
     pairs: int
     trace_bytes: float
     slices: int
+    spare: float
+
+
+def first_pairs(values: float) -> int:
+    """How many pairs a well-conditioned search begins with, if its control has so many values on all ranks."""
+    return max(FEWEST_PAIRS, int(_HISTORY_VALUES / values))
+
+
+def estimate_memory(problem: Specification, ranks: int, optimising: bool, spooling: bool) -> tuple[float, float]:
+    """The bytes of a rank: those that its arrays cannot do without, and all that it usually takes if it can."""
+    points = len(problem.populations) * math.ceil(problem.mesh.size / ranks)
+    field = 8.0 * points * (problem.steps + 1)
+    control = problem.mesh.dimension * field
+    # Operators, coefficients and Krylov bases; the masks of obstacles are whole on every rank.
+    least = 8.0 * points * (130 if optimising else 65) + 30.0 * problem.mesh.size * bool(problem.solids)
+    if not optimising:
+        least += 0 if spooling else 2 * field + control
+        return least, least + _LIBRARIES
+    # Two densities and an adjoint; controls, gradients and the search's work space.
+    least += 3 * field + (6 + FEWEST_PAIRS) * control
+    pairs = 24 if problem.game else 12 if problem.has_final else min(12, first_pairs(control * ranks / 8))
+    traces = min(_TRACES, problem.steps * min(200 * points, max(2.5e6, 32 * points)))
+    return least, least + _LIBRARIES + traces + (pairs - FEWEST_PAIRS) * control
 
 
 def plan_memory(problem: Specification, team: Team, optimising: bool, spooling: bool = False) -> Budget:
     """Size the history to the memory that is there, or refuse the problem. Collective."""
-    dimension, points = problem.mesh.dimension, len(problem.populations) * math.ceil(problem.mesh.size / team.size)
-    field = 8.0 * points * (problem.steps + 1)
-    control = dimension * field
-    # Operators, coefficients and Krylov bases; the masks of obstacles are whole on every rank.
-    need = 8.0 * points * (50 * dimension + (300 if optimising else 50))
-    need += 30.0 * problem.mesh.size * bool(problem.solids)
-    if optimising:  # Two densities and an adjoint; controls, gradients and the search's work space.
-        need += 3 * field + (7 + FEWEST_PAIRS) * control
-    elif not spooling:
-        need += 2 * field + control
-    available = available_per_rank(team)
-    if need > available:
+    (least, usual), available = estimate_memory(problem, team.size, optimising, spooling), available_per_rank(team)
+    if least > available:
+        tight = least + _LIBRARIES
         raise InputError(
             f"{problem.origin}: domain.points = {list(problem.mesh.points)} with {problem.steps} time steps needs "
-            f"about {format_bytes(need)} of memory on each of {team.size} rank(s), and {format_bytes(available)} "
-            "is available. Use fewer points or steps, or more nodes"
+            f"about {format_bytes(usual)} of memory on each of {team.size} rank(s)"
+            + f", or {format_bytes(tight)} at a slower pace" * (usual > 1.1 * tight)
+            + f", and {format_bytes(available)} is available. Use fewer points or steps, or more nodes"
         )
-    spare = (available - need) / 2
-    pairs = min(_MOST_PAIRS, FEWEST_PAIRS + int(spare / control))
-    return Budget(pairs, min(spare / 4, 1.5e8), problem.steps + int(spare / 4 / (8 * points)))
+    density = 8.0 * len(problem.populations) * math.ceil(problem.mesh.size / team.size)
+    spare = max(available - least - _LIBRARIES, 0) / 2
+    pairs = FEWEST_PAIRS + int(spare / (density * problem.mesh.dimension * (problem.steps + 1)))
+    slices = problem.steps + int((available - least) / 8 / density)
+    return Budget(min(pairs, _MOST_PAIRS), min(spare / 4, _TRACES), slices, spare / 2)
 
 
 def has_room(problem: Specification, folder: Path, team: Team) -> bool:

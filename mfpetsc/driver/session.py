@@ -102,7 +102,7 @@ class Session(Owner, Generic[_Scheme]):
             averaged=problem.method.averages,
             simulating=not optimising,
         )
-        self.setting = replace(setting, scratch=scratch)
+        self.setting = replace(setting, scratch=scratch, spare=self.budget.spare)
         for reading in readings(self.setting.scope) if is_first else ():
             observer.note(reading)
         self.finest = self.own(self.build(self.geometry, self.specification.times))

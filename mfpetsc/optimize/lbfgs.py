@@ -76,6 +76,8 @@ class Lbfgs(Generic[Evaluated]):
         self.assess()
         assert self._plan
         gradient, free, direction, plain_step = self._plan
+        if len(self.pairs) == self.pairs.maxlen:
+            self.pairs.popleft()  # The step would push it out. Now its room serves the trial.
         found = self._search(direction, gradient, _TRIALS if persist else 2)
         found = found or (self._fall_back(gradient, free, plain_step) if persist else None)
         if found:

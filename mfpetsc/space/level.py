@@ -32,7 +32,7 @@ class Setting:
 
     `slices` is how many densities of the problem's own size one sweep may keep. `blur` is added to σ² along the
     axes that a control acts on. `Sites` explains `averaged` and `lean`. Large fields over time go to the folder
-    `scratch`, if there is one.
+    `scratch`, if there is one. `spare` bytes of a rank may go to a factorisation.
     """
 
     scope: Scope
@@ -45,6 +45,7 @@ class Setting:
     lean: float = 0.0
     blur: float = 0.0
     scratch: Path | None = None
+    spare: float = np.inf
 
 
 def make_setting(

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from mfpetsc.arrays import Array
+from mfpetsc.driver.budget import FEWEST_PAIRS
 from mfpetsc.driver.controls import load_control
 from mfpetsc.driver.session import Outcome, Session
 from mfpetsc.errors import BreakdownError, InputError, Interrupted
@@ -153,6 +154,8 @@ class _Run(Owner):
 
     def _finish(self, search: Search, reduction: float) -> str:
         status, response = search.settle(reduction)
+        if search.first_memory(self.scheme) == FEWEST_PAIRS:
+            search.lbfgs.pairs.clear()  # On so large a grid, the sweeps below need their room.
         if self._idle_beats(search.state) and not search.is_spent:
             search.move(search.objective.forward(self.scheme.no_control))
             status, response = search.settle(reduction)

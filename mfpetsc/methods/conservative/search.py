@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from mfpetsc.arrays import Array
-from mfpetsc.driver.budget import FEWEST_PAIRS
+from mfpetsc.driver.budget import first_pairs
 from mfpetsc.driver.session import Session
 from mfpetsc.errors import BreakdownError
 from mfpetsc.optimize.lbfgs import Lbfgs
@@ -30,8 +30,6 @@ _NOISE = 1e-8
 """The share of the effort below which changes of J are lost in the actions' errors."""
 _LOOSE, _NOISY = 0.01, 0.003
 """Loose actions have a tolerance of this share of the allowed gap, and err by about that one."""
-_HISTORY_VALUES = 3e7
-"""A large grid starts with as many pairs as hold so many values of the control. A long search gets more."""
 _VACUA = (1e-3, 1e-6)
 
 
@@ -123,7 +121,7 @@ class Search(ABC):
         """The pairs that a search of this problem begins with on a level. An ill-conditioned one needs all."""
         if self.is_tracking or scheme.problem.has_final or not self.is_flat:
             return self.session.budget.pairs
-        return max(FEWEST_PAIRS, int(_HISTORY_VALUES / math.prod(scheme.control_shape[:3]) / scheme.grid.mesh.size))
+        return first_pairs(math.prod(scheme.control_shape[:3]) * scheme.grid.mesh.size)
 
     @property
     def noise(self) -> float:
@@ -314,8 +312,7 @@ class Search(ABC):
         for vacuum in _VACUA:
             with suppress(BreakdownError):
                 control = mix(self.scheme, self.state, response.control, None, 0.0, vacuum)
-                is_last = self.objective.schedule is self.scheme.schedule  # Or `mend_substeps` sweeps once more.
-                filled = self.objective.forward(control, exact=is_last)
+                filled = self.objective.forward(control, exact=True)
                 if self._tolerates(filled):
                     self.lbfgs.move(filled)
                     return

@@ -21,6 +21,8 @@ from mfpetsc.space.maps import LinearMap, shared_vector, sparse_map
 
 _MOST_UNKNOWNS = (400_000, 50_000, 10_000)
 """By dimension. Beyond it, the factorisation costs more than the sweeps that it saves."""
+_BYTES = (1700, 6000, 10_000)
+"""Of the model and its factors, per unknown."""
 _STIFF = 15.0
 
 
@@ -72,7 +74,9 @@ def stiff_costs(scheme: Conservative, path: Path) -> tuple[Array, Array]:
 
 def is_affordable(scheme: Conservative) -> bool:
     mesh = scheme.grid.mesh
-    return mesh.size * len(scheme.steps) <= _MOST_UNKNOWNS[mesh.dimension - 1]
+    unknowns, index = mesh.size * len(scheme.steps), mesh.dimension - 1
+    size = unknowns * _BYTES[index] * len(scheme.models)
+    return unknowns <= _MOST_UNKNOWNS[index] and size <= max(scheme.level.setting.spare, 3e7)
 
 
 class GaussNewton(Owner):

@@ -111,7 +111,9 @@ class Conservative(Scheme):
         path = path or self.sweep(control, self.schedule, _PROBING if known else TIGHT)
         while finer := finer_schedule(path.schedule, lags := self.lags(path), self.most_substeps):
             del path
-            path = self.sweep(control, finer)
+            path = (
+                known if known and np.array_equal(known.schedule.counts, finer.counts) else self.sweep(control, finer)
+            )
         # Lags that are each small can add up, and coarser levels take substeps that hide it.
         lagging, doubtful = lags > lags.max() / 30, path.schedule is not self.schedule or lags.max() > LARGEST_LAG / 4
         while doubtful and (counts := path.schedule.counts * (1 + lagging)).sum() <= 2 * self.most_substeps:
