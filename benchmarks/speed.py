@@ -4,8 +4,9 @@ python benchmarks/speed.py [--repeats N] [GROUP ...]
 """
 
 import argparse
-from collections.abc import Iterator
-from dataclasses import dataclass
+import statistics
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 
 from timing import (
@@ -18,9 +19,13 @@ from timing import (
     scheme_of,
     scipy_actions,
     seconds_of,
+    unpacked,
 )
 
 VORTEX, VORTEX_3D = str(PROBLEMS / "vortex-2d.toml"), str(PROBLEMS / "vortex-3d.toml")
+FIRST_RELEASE = "af4851a"
+ITS_CASES = ("sznajd", "hegselmann-krause", "crowd", "mass-transfer", "evacuation-2d", "opinions-2d", "swarm-3d")
+LARGE = {"domain.points": [241, 145], "time.steps": 120}
 
 
 @dataclass(frozen=True)
@@ -43,12 +48,58 @@ def shown(run: Run) -> str:
     return f"{run.seconds:.3g} s" + (f", {run.megabytes:.0f} MB" if run.summary else "")
 
 
-def faster(what: str, ours: Run, against: str, theirs: Run, least: float) -> Row:
+def faster(what: str, ours: Run, against: str, theirs: Run, least: float | None = None) -> Row:
     return Row(what, shown(ours), against, shown(theirs), theirs.seconds / ours.seconds, least=least)
 
 
-def slower(what: str, ours: Run, against: str, theirs: Run, most: float) -> Row:
+def slower(what: str, ours: Run, against: str, theirs: Run, most: float | None = None) -> Row:
     return Row(what, shown(ours), against, shown(theirs), ours.seconds / theirs.seconds, most=most)
+
+
+def cases(repeats: int) -> Iterator[Row]:
+    ratios = []
+    with unpacked(FIRST_RELEASE) as release:
+        for case in ITS_CASES:
+            ours, theirs = alternate(repeats, *(Command("run", case, {}, source=s) for s in (None, release)))
+            what, against = f"{case}, J = {ours.summary['cost']:.6f}", f"{FIRST_RELEASE}, {theirs.summary['cost']:.6f}"
+            yield (row := faster(what, ours, against, theirs, 3 if case == "mass-transfer" else None))
+            ratios.append(row.ratio)
+    yield Row("their geometric mean", "", "", "", statistics.geometric_mean(ratios), least=2)
+
+
+def large(repeats: int) -> Iterator[Row]:
+    with unpacked(FIRST_RELEASE) as release:
+        ours, theirs = alternate(repeats, *(Command("run", "evacuation-2d", LARGE, source=s) for s in (None, release)))
+    yield faster("evacuation-2d, 241 × 145, 120 steps", ours, FIRST_RELEASE, theirs, 2)
+    yield Row("its memory, in GB", "", "", "", ours.megabytes * 2**20 / 1e9, most=1)
+    runs = (Command("simulate", "evacuation-2d", LARGE | {"time.steps": n}, whole=True) for n in (600, 60))
+    long, short = alternate(1, *runs)
+    ratio = long.megabytes / short.megabytes
+    yield Row("memory of its `simulate`, 600 steps", shown(long), "60 steps", shown(short), ratio, most=1.2)
+
+
+def ranks(repeats: int) -> Iterator[Row]:
+    for what, command in {
+        "evacuation-2d, 301 × 181, 100 steps": Command(
+            "run", "evacuation-2d", {"domain.points": [301, 181], "time.steps": 100}
+        ),
+        "vortex, 513², 20 steps": Command(
+            "run", VORTEX, {"domain.points": [513, 513], "time.steps": 20, "time.horizon": 1.5}
+        ),
+    }.items():
+        one, two = alternate(repeats, *(replace(command, ranks=n) for n in (1, 2)))
+        yield faster(f"{what}, 2 ranks", two, "1 rank", one, 1.7)
+
+
+def models(repeats: int) -> Iterator[Row]:
+    for case in ("torus-game", "crossing"):
+        game, planner = alternate(repeats, *(Command("run", case, {"cost.game": flag}) for flag in (True, False)))
+        yield slower(f"{case}, a game", game, "its planner", planner)
+    bridge, free = alternate(repeats, *(Command(verb, "maze", {}, whole=True) for verb in ("run", "simulate")))
+    yield slower("maze, a bridge", bridge, "its `simulate`", free)
+    for case in ("sznajd", "opinions-2d"):
+        sharp, plain = alternate(repeats, *(Command("run", case, o) for o in ({"solver.accuracy": 1e-3}, {})))
+        yield slower(f"{case} to an accuracy of 10⁻³", sharp, "its own grid", plain)
 
 
 def sznajd(repeats: int) -> Iterator[Row]:
@@ -119,20 +170,28 @@ def products(repeats: int) -> Iterator[Row]:
         report = execute(Command("simulate", VORTEX, overrides, options=("--no-plots", "-log_view"))).output
         count = round(logged_events(report, "forward")["MatMultTranspose"][0])
         with scheme_of(VORTEX, overrides) as scheme:
-            matrix = scheme.steppers[0].generator.matrix
-            x, y = (scheme.own(vector) for vector in matrix.createVecs())
+            generator, sweep = scheme.steppers[0].generator, partial(scheme.sweep, scheme.no_control, scheme.schedule)
+            sweep()
+            generator.load(scheme.steps[0])
+            x, y = (scheme.own(vector) for vector in generator.matrix.createVecs())
             x.set(1.0)
-            sweep, bare = alternate(
-                repeats,
-                lambda scheme=scheme: seconds_of(lambda: scheme.sweep(scheme.no_control, scheme.schedule)),
-                lambda matrix=matrix, x=x, y=y, n=count: seconds_of(
-                    lambda: [matrix.multTranspose(x, y) for _ in range(n)]
-                ),
+            bare = (
+                partial(_repeat, count, matrix.multTranspose, x, y) for matrix in (generator.matrix, generator.banded)
             )
-        yield slower(f"20 steps at {points}²", sweep, f"their {count} bare products", bare, 2)
+            steps, rows, bands = alternate(3 * repeats, *(partial(seconds_of, work) for work in (sweep, *bare)))
+        yield slower(f"20 steps at {points}²", steps, f"their {count} products, by compressed rows", rows, 1.6)
+        yield slower("the same", steps, "by bands, as they run", bands, 1.6)
 
 
-GROUPS = {group.__name__: group for group in (sznajd, line, plane, box, kernel, gradient, products)}
+def _repeat(count: int, work: Callable[..., object], *arguments: object) -> None:
+    for _ in range(count):
+        work(*arguments)
+
+
+GROUPS = {
+    group.__name__: group
+    for group in (cases, large, ranks, models, sznajd, line, plane, box, kernel, gradient, products)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -17,16 +17,20 @@ from mfpetsc.parallel.environment import OPEN_MPI_PERMISSIONS, limit_threads
 
 limit_threads()
 ENVIRONMENT = os.environ | OPEN_MPI_PERMISSIONS
-PROBLEMS = Path(__file__).parent / "problems"
+PROBLEMS = Path(__file__).resolve().parent / "problems"
 
 
 @dataclass(frozen=True)
 class Command:
+    """`source` is a folder with another version. Unless it is `whole`, a simulation is one sweep, with no error bar."""
+
     verb: str
     problem: str
     overrides: Mapping[str, Any]
     ranks: int | None = None
     options: tuple[str, ...] = ("--no-plots",)
+    source: Path | None = None
+    whole: bool = False
 
 
 @dataclass(frozen=True)
@@ -56,13 +60,26 @@ def execute(command: Command) -> Run:
             *command.options,
         ]
         words += [f"--set={key}={json.dumps(value)}" for key, value in command.overrides.items()]
-        words += ["--set=solver.levels=1"] * (command.verb == "simulate")  # One sweep, without the error bar.
+        words += ["--set=solver.levels=1"] * (command.verb == "simulate" and not command.whole)
+        environment = ENVIRONMENT | ({"PYTHONPATH": str(command.source)} if command.source else {})
         start = time.perf_counter()
-        done = subprocess.run(words, env=ENVIRONMENT, capture_output=True, text=True, timeout=3600)
+        done = subprocess.run(
+            words, env=environment, cwd=Path(folder).parent, capture_output=True, text=True, timeout=3600
+        )
         seconds = time.perf_counter() - start
         if done.returncode not in (0, 3):
             raise RuntimeError(done.stderr)
         return Run(seconds, json.loads(Path(folder, "summary.json").read_text()), done.stdout)
+
+
+@contextmanager
+def unpacked(commit: str) -> Iterator[Path]:
+    """A commit of this repository, in a temporary folder."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "-C", PROBLEMS.parents[1], "archive", commit], capture_output=True, check=True)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        subprocess.run([sys.executable, "-m", "compileall", "-q", f"{folder}/mfpetsc"], check=True)
+        yield Path(folder)
 
 
 def alternate(repeats: int, *sides: Command | Callable[[], float]) -> list[Run]:

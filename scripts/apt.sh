@@ -18,6 +18,11 @@ quietly() {
     return $status
 }
 
+update_once() {
+    [ -n "${is_updated:-}" ] || quietly as_root apt-get update || return
+    is_updated=1
+}
+
 install_missing() {
     local package missing=()
     for package in "$@"; do
@@ -25,6 +30,6 @@ install_missing() {
     done
     [ "${#missing[@]}" -eq 0 ] && return 0
     echo "Installing with apt-get: ${missing[*]}"
-    quietly as_root apt-get update &&
+    update_once &&
         quietly as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends "${missing[@]}"
 }

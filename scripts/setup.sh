@@ -32,6 +32,7 @@ else
             install_missing python3-venv python3-petsc4py python3-petsc4py-real python3-slepc4py \
                 python3-slepc4py-real python3-mpi4py python3-h5py python3-h5py-mpi python3-scipy \
                 python3-matplotlib openmpi-bin libopenblas0-pthread || no_packages
+            install_missing gcc libc6-dev python3-dev || true
         else
             echo "This system packages ${packaged:+PETSc }${packaged:-no PETSc}, and 3.18 or later is needed."
             packaged=0
@@ -76,4 +77,6 @@ quietly .venv/bin/python -m pip install --constraint .venv/pins.txt --editable "
 if [ -n "$had_h5py" ] && [[ "$had_h5py" != "$site"/* ]] && [ -d "$site/h5py" ]; then
     quietly .venv/bin/python -m pip uninstall --yes h5py
 fi
+.venv/bin/python -c 'import mfpetsc.loops.compiled' 2>/dev/null ||
+    echo "The fast loops could not be compiled, so NumPy's serve. They need a C compiler and Python's headers."
 echo "Ready: .venv/bin/python -m mfpetsc --help"

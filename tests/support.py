@@ -162,6 +162,7 @@ def linear_quadratic(points, steps):
 KERNELS = {
     "rank": "x^2 - 1 + 0.3 * xo",
     "convolution": "(1.5 - x) * exp(-r / 0.3) * (2 + xo)",
+    "separable": "(1.5 - x) * (exp(-r^2 / 0.1) - exp(-r^2)) * (2 + xo)",
     "short range": "(r < 0.15 + 0.05 * x) * 5",
     "dense": "exp(-r * (2 + x)) * (xo > x / 2)",
 }

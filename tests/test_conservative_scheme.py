@@ -14,6 +14,7 @@ from mfpetsc import InputError
 from mfpetsc.driver.observer import Observer
 from mfpetsc.loops.flux import flux_weights, right_share
 from mfpetsc.parallel.team import Team
+from mfpetsc.schemes.conservative.lags import LARGEST_LAG
 from mfpetsc.schemes.waves import smooth_control
 from mfpetsc.studies.taylor import taylor_test
 
@@ -135,3 +136,13 @@ def test_problem_that_cannot_fit_is_refused_before_allocating():
     overrides = {"domain.points": [1200, 1200, 1200], "time.steps": 10000}
     with pytest.raises(InputError, match=r"needs about [\d,.]+ TB of memory"), session("swarm-3d", overrides):
         pass
+
+
+@pytest.mark.parametrize("case", ["sznajd", "crowd", "hegselmann-krause"])
+def test_screening_finds_every_lag_that_matters(case):
+    with session(case, {"domain.points": 81, "time.steps": 60}) as opened:
+        scheme = opened.finest
+        path = scheme.sweep(smooth_control(scheme, 0), scheme.schedule)
+        screened, measured = scheme.lags(path), scheme._lags_of(path, np.arange(60))
+    matters = measured > LARGEST_LAG / 8
+    assert screened[matters] == pytest.approx(measured[matters]) and screened.max() == pytest.approx(measured.max())

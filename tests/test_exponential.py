@@ -1,14 +1,16 @@
 """Every route against SciPy's dense expm."""
 
 from contextlib import contextmanager
+from itertools import product
 
 import numpy as np
 import pytest
 from mpi4py import MPI
 from scipy.linalg import expm, expm_frechet
+from scipy.sparse.linalg import expm_multiply
 
 from mfpetsc.exponential.generator import Coupling, Generator
-from mfpetsc.exponential.propagator import ROUTES, Propagator, Step
+from mfpetsc.exponential.propagator import ROUTES, Keep, Propagator, Step
 from mfpetsc.parallel.team import Team
 from mfpetsc.problem.mesh import Mesh
 from mfpetsc.space.grid import Grid
@@ -83,3 +85,28 @@ def test_pairing_is_the_frechet_derivative(route, kind):
             adjoint, lambda: masses, None, step, lambda pairing: pairing.masses.T @ pairing.adjoints
         )
     assert_close(found, 0.5 * expm_frechet(0.5 * matrix.T, np.outer(masses, adjoint))[1], 1e-6)
+
+
+@pytest.mark.parametrize("kind", ["stiff", "non-normal", "singular"])
+def test_action_keeps_its_tolerance_whatever_the_one_before_needed(kind):
+    """A smooth vector with a little noise is the hardest: its last Krylov vectors all add little, for long."""
+    noise = np.random.default_rng(0).random(SIZE)
+    with propagator("krylov", kind) as (actions, matrix, whole):
+        for length in (1e-4, 0.018, 1e-3, 0.2, 0.005):
+            exact = expm(length * matrix)
+            for values, tolerance in product((np.sin(3 * X), 1 + 1e-6 * noise, 1 + 1e-3 * noise, noise), (1e-5, 1e-9)):
+                found = actions.advance(values, Step(length, 2 * length * whole.courant, tolerance))
+                assert np.linalg.norm(found - exact @ values) < tolerance * np.linalg.norm(values)
+
+
+@pytest.mark.parametrize("accuracy", [1e-5, 1e-9])
+def test_compressed_trace_gives_the_same_path(accuracy, monkeypatch):
+    monkeypatch.setattr("mfpetsc.exponential.propagator.is_large", lambda *_: True)
+    masses = np.exp(-40 * (X - 0.3) ** 2)
+    with propagator("krylov", "singular") as (actions, matrix, step):
+        (trace,) = actions.transport(masses, step, Keep(accuracy)).traces
+    assert len(trace.basis) < len(trace.projected) / 2
+    shares = np.linspace(0, 1, 101)
+    found = trace.norm * np.array([expm(s * trace.projected)[:, 0] for s in shares]) @ trace.reduction.T @ trace.basis
+    exact = expm_multiply(0.5 * matrix.T, masses, 0, 1, len(shares))
+    assert np.abs(found - exact).max(axis=1).mean() < accuracy

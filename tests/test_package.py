@@ -9,6 +9,8 @@ from pathlib import Path
 import pytest
 from support import ENVIRONMENT, ROOT, SMALL, sets, summary
 
+from mfpetsc.loops import IS_COMPILED
+
 
 def call(*words):
     done = subprocess.run(words, env=ENVIRONMENT, capture_output=True, text=True, timeout=300)
@@ -21,8 +23,8 @@ def call(*words):
 def test_installed_package_runs_under_mpiexec_and_finds_its_cases(source):
     copy = Path("source").absolute()
     for folder in ("mfpetsc", "configs"):
-        shutil.copytree(ROOT / folder, copy / folder, ignore=shutil.ignore_patterns("__pycache__"))
-    for file in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copytree(ROOT / folder, copy / folder, ignore=shutil.ignore_patterns("__pycache__", "*.so"))
+    for file in ("pyproject.toml", "setup.py", "README.md", "LICENSE"):
         shutil.copy(ROOT / file, copy)
     pip = (sys.executable, "-m", "pip")
     if source == "wheel":
@@ -44,6 +46,7 @@ def test_installed_package_runs_under_mpiexec_and_finds_its_cases(source):
     )
 
     assert call(python, "-c", "import mfpetsc; print(mfpetsc.__file__)").startswith(str(site))
+    assert ("loops     compiled" in call(python, "-m", "mfpetsc", "doctor")) == IS_COMPILED
     assert (site / "mfpetsc/py.typed").exists() and (site / "bin/mfpetsc").exists()
     call("mpiexec", "-n", "2", python, "-m", "mfpetsc", "run", *sets(SMALL))
     assert summary("results/sznajd")["status"] == "converged"

@@ -67,6 +67,10 @@ def test_cost_and_gradient_do_not_depend_on_the_ranks(ranks):
     ]
     for number, choice in enumerate(choices):
         write_problem(everything(*choice), f"{number}.toml")
+    for name, (dimension, points) in {"banded-2d": (2, [81, 63]), "banded-3d": (3, [23, 16, 15])}.items():
+        tables = everything(dimension, "separable")
+        tables["domain"]["points"], tables["time"] = points, {"horizon": 0.1, "steps": 2}
+        write_problem(tables, f"{name}.toml")
     write_problem(everything(1) | {"solver": {"exponential": "shift-invert"}}, "shift.toml")
     write_problem(everything(1) | {"solver": {"exponential": "dense"}}, "dense.toml")
     write_problem(crowds(2), "crowds.toml")
@@ -74,8 +78,42 @@ def test_cost_and_gradient_do_not_depend_on_the_ranks(ranks):
     differences = [
         float(line.split()[-1]) for line in script(SWEEPS, ranks=ranks).splitlines() if line.startswith("difference")
     ]
-    assert len(differences) == 4 * (len(choices) + 4)
+    assert len(differences) == 4 * (len(choices) + 6)
     assert max(differences) < 1e-7
+
+
+PRODUCTS = """
+import numpy as np
+from mpi4py import MPI
+from mfpetsc.parallel import petsc
+petsc.start(MPI.COMM_WORLD)
+from mfpetsc.exponential.generator import Generator
+from mfpetsc.parallel.team import Team
+from mfpetsc.problem.mesh import Mesh
+from mfpetsc.space.grid import Grid
+
+team = Team(MPI.COMM_WORLD)
+random = np.random.default_rng(team.rank)
+for dimension, cut, periodic in [(d, c, p) for d in (1, 2, 3) for c in range(d) for p in (False, True)]:
+    mesh = Mesh(((0.0, 1.0),) * dimension, (7, 4, 5)[:dimension], (periodic, periodic, False)[:dimension])
+    layout = tuple(team.size if axis == cut else 1 for axis in range(dimension))
+    with Grid(mesh, team, layout) as grid, Generator(grid, [(np.array([1]), np.array([2.0]))]) as generator:
+        generator.stencil[:], generator.source[:] = random.random(generator.stencil.shape), random.random(grid.shape)
+        generator.load(0.3)
+        generator.load_banded(0.3)
+        x, y, z = (generator.own(generator.matrix.createVecRight()) for _ in range(3))
+        x.array[:] = random.random(generator.rows)
+        for product in ("mult", "multTranspose"):
+            getattr(generator.matrix, product)(x, y)
+            getattr(generator.banded, product)(x, z)
+            assert np.abs(y.array - z.array).max() < 1e-13 < y.array.max(), (mesh, layout, product)
+print("all agree")
+"""
+
+
+@pytest.mark.parametrize("ranks", [None, 3])
+def test_banded_matrix_is_the_assembled_one(ranks):
+    assert script(PRODUCTS, ranks=ranks).count("all agree") == (ranks or 1)
 
 
 def test_optimum_does_not_depend_on_the_ranks_and_both_writers_give_one_file():

@@ -73,6 +73,16 @@ class _Examination:
             "runs install python3-h5py-mpi, or build it: CC=mpicc HDF5_MPI=ON pip install --no-binary h5py h5py"
         )
 
+    def loops(self) -> str:
+        from mfpetsc.loops import IS_COMPILED
+
+        if IS_COMPILED:
+            return "compiled"
+        return (
+            "in NumPy: results are the same, but large grids take about twice as long. "
+            "Install a C compiler and Python's headers, and then mfpetsc again"
+        )
+
 
 def doctor() -> int:
     examination, faults = _Examination(), 0
@@ -82,6 +92,7 @@ def doctor() -> int:
         "launcher": examination.launcher,
         "PETSc": examination.petsc,
         "HDF5": examination.hdf5,
+        "loops": examination.loops,
     }
     for name, test in tests.items():
         try:

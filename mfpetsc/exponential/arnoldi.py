@@ -18,8 +18,7 @@ from mfpetsc.space.maps import shared_vector
 _LARGEST_PROJECTION = 400
 _LARGEST_UPDATE = 1e3
 """Restart cycles that add more than this, relative to the input, cancel each other and lose digits."""
-_TAIL, _TAIL_SLACK = 2, 5.0
-"""If each of so many last vectors adds less than this multiple of the tolerance, the error is within it."""
+_TAIL = 2
 
 
 class ActionError(Exception):
@@ -154,7 +153,7 @@ class Restarted(_Solver):
 
 
 class Single(_Solver):
-    """One cycle, on which MFN gives no verdict. It passes if the last vectors add little to the result.
+    """One cycle, on which MFN gives no verdict. It passes if its last two vectors each add less than the tolerance.
 
     `needed` is how many vectors would have passed, or more than it has if it failed.
     """
@@ -174,7 +173,7 @@ class Single(_Solver):
         size = below.index(0.0) + 1 if is_invariant else size
         shares, allowed, self.needed = (
             self._action.team.sum(vectors[:size].dot(result)).tolist(),
-            _TAIL_SLACK * tolerance * norm,
+            tolerance * norm,
             size,
         )
         for share in shares[:0:-1]:

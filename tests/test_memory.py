@@ -1,0 +1,69 @@
+"""What a run takes against what it foresaw, and a simulation's fields in files."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import cli, everything, sets, simulate, summary, the_error, write_problem
+
+import mfpetsc
+from mfpetsc.errors import ComputationError
+from mfpetsc.parallel.team import Team
+from mfpetsc.space.spool import allocate
+
+SHEET = {
+    "domain": {"bounds": [[-1, 1], [-1, 1]], "points": [161, 161]},
+    "time": {"horizon": 0.1, "steps": 60},
+    "model": {"sigma": 0.2, "drift": ["-y", "x"], "initial": "exp(-8 * (x^2 + (y - 0.3)^2))"},
+    "cost": {"running": "(x - 0.5)^2 * rho", "gamma": 1},
+}
+
+
+def peak(verb, overrides, env=None):
+    cli(verb, write_problem(SHEET), *sets(overrides), "--out", "out", "--force", "--no-plots", env=env)
+    return summary("out")["peak_memory_mb"] * 2**20
+
+
+def foreseen(verb, overrides):
+    """The figures in the refusal, in bytes."""
+    refusal = cli(verb, write_problem(SHEET), *sets(overrides), env={"SLURM_MEM_PER_NODE": "1"}, status=2)
+    return [float(amount) * 1e6 for amount in re.findall(r"([\d.]+) MB", the_error(refusal))[:-1]]
+
+
+def test_run_that_is_granted_the_least_it_asks_for_takes_about_that():
+    least = foreseen("run", {})[-1]
+    assert 0.7 < peak("run", {}, {"SLURM_MEM_PER_NODE": str(least / 2**20)}) / least < 1.3
+
+
+def test_simulation_takes_what_it_foresaw_however_many_steps_it_has():
+    short, long = (peak("simulate", {"time.steps": steps, "control.initial": [0.1, 0]}) for steps in (30, 300))
+    assert long < 1.2 * short
+    assert 0.7 < long / foreseen("simulate", {"time.steps": 300})[0] < 1.3
+    assert not [path for path in Path("out").iterdir() if "tmp" in path.name]
+
+
+@pytest.mark.parametrize("ranks", [None, 2])
+def test_simulation_through_files_equals_the_one_in_memory(ranks):
+    tables = everything(2) | {"time": {"horizon": 0.7, "steps": 70}, "control": {"initial": ["sin(3 * t) * y", "x"]}}
+    settings = {"domain.points": [91, 81], "solver.distribute": "all", "solver.levels": 2}
+    cli("simulate", write_problem(tables), *sets(settings), "--out", "out", "--no-plots", ranks=ranks)
+    stored, held = mfpetsc.read("out"), simulate(tables, settings)
+    assert stored.cost == pytest.approx(held.cost, rel=1e-7)
+    assert np.abs(stored.density - held.density).max() < 1e-6
+    assert np.abs(stored.control - held.control).max() < 1e-12
+
+
+def test_field_stays_in_memory_if_the_folder_takes_no_file():
+    assert isinstance(allocate((3, 10**6), Path("missing"), Team()), np.ndarray)
+
+
+def test_failed_read_of_a_field_is_an_error_and_not_zeros(monkeypatch):
+    team = Team()
+    field = allocate((3, 10**6), Path(), team)
+    field[-1] = np.arange(10**6)
+    assert not isinstance(field, np.ndarray) and field[2, 5] == 5
+    monkeypatch.setattr("os.preadv", lambda *_: 0)
+    field[2]
+    with pytest.raises(ComputationError, match="temporary file"):
+        team.check()
