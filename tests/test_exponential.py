@@ -109,4 +109,4 @@ def test_compressed_trace_gives_the_same_path(accuracy, monkeypatch):
     shares = np.linspace(0, 1, 101)
     found = trace.norm * np.array([expm(s * trace.projected)[:, 0] for s in shares]) @ trace.reduction.T @ trace.basis
     exact = expm_multiply(0.5 * matrix.T, masses, 0, 1, len(shares))
-    assert np.abs(found - exact).max(axis=1).mean() < accuracy
+    assert np.linalg.norm(found - exact, axis=1).mean() < accuracy * np.linalg.norm(exact)

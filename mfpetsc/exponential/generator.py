@@ -107,7 +107,7 @@ class Generator(Owner):
 
         def product(x: PETSc.Vec, y: PETSc.Vec, transposed: bool = False) -> None:
             per_source = self._step / self.source_scale if self.source_scale else 0.0
-            loops.stencil_product(y, x, self.stencil, self.source, self._step, per_source, transposed)
+            loops.stencil_product(y.array, x.array_r, self.stencil, self.source, self._step, per_source, transposed)
             if seams is not None:
                 (seams.multTransposeAdd if transposed else seams.multAdd)(x, y, y)
 

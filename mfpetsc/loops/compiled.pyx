@@ -304,39 +304,23 @@ cdef wide product(
 
 
 def stencil_product(y, x, stencil, source, double factor, double source_factor, bint transposed):
-    """`x` and `y` may be PETSc's vectors, which are held while their values are in use."""
     cdef tuple extents = source.shape
     cdef int dimension = len(extents), axis
     cdef Count shape[3]
-    cdef Count i
-    cdef Py_buffer given, wanted
-    if not 1 <= dimension <= 3:
-        raise ValueError("a block has one to three axes")
+    cdef Count i, size = block_of(source, 0).size, rows = block_of(x, 0).size
+    cdef In given = data(x, rows), entries = data(stencil, (1 + 2 * dimension) * size), forcing = data(source, size)
+    cdef double *wanted = data(y, rows, True)
+    if dimension > 3 or rows <= size or given == wanted:
+        raise ValueError("the vectors do not fit the block")
     for axis in range(3):
         shape[axis] = extents[dimension - 1 - axis] if axis < dimension else 1
-    cdef Count size = block_of(source, 0).size
-    cdef In entries = data(stencil, (1 + 2 * dimension) * size), forcing = data(source, size)
-    cdef double *zeros = NULL
-    acquire(x, &given, False)
-    try:
-        acquire(y, &wanted, True)
-        try:
-            if given.len != wanted.len or given.len <= size * <Count> sizeof(double) or given.buf == wanted.buf:
-                raise ValueError("the vectors do not fit the block")
-            zeros = <double *> calloc(shape[0], sizeof(double))
-            if not zeros:
-                raise MemoryError
-            for i in range(size, wanted.len // <Count> sizeof(double)):
-                (<double *> wanted.buf)[i] = 0
-            product(
-                <double *> wanted.buf, <In> given.buf, entries, forcing, zeros, shape, dimension, factor,
-                source_factor, transposed,
-            )
-        finally:
-            free(zeros)
-            PyBuffer_Release(&wanted)
-    finally:
-        PyBuffer_Release(&given)
+    for i in range(size, rows):
+        wanted[i] = 0
+    cdef double *zeros = <double *> calloc(shape[0], sizeof(double))
+    if not zeros:
+        raise MemoryError
+    product(wanted, given, entries, forcing, zeros, shape, dimension, factor, source_factor, transposed)
+    free(zeros)
 
 
 ctypedef const float *Single

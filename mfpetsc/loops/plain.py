@@ -69,7 +69,7 @@ def stencil_product(
 
     The planes of G's `stencil` are the diagonal, then by axis the entries ahead, and then those behind.
     """
-    x, y, points = np.asarray(x), np.asarray(y), source.size
+    points = source.size
     field = x[:points].reshape(source.shape)
     total, first, last = stencil[0] * field, slice(None, -1), slice(1, None)
     for plane, (here, there) in zip(
