@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from mpi4py import MPI
 from scipy.optimize import brentq
-from support import KERNELS, everything, session, task
+from support import KERNELS, everything, session, simulate, task
 
 from mfpetsc import InputError
 from mfpetsc.driver.observer import Observer
@@ -138,7 +138,7 @@ def test_problem_that_cannot_fit_is_refused_before_allocating():
         pass
 
 
-@pytest.mark.parametrize("case", ["sznajd", "crowd", "hegselmann-krause"])
+@pytest.mark.parametrize("case", ["sznajd", "hegselmann-krause"])
 def test_screening_finds_every_lag_that_matters(case):
     with session(case, {"domain.points": 81, "time.steps": 60}) as opened:
         scheme = opened.finest
@@ -146,3 +146,21 @@ def test_screening_finds_every_lag_that_matters(case):
         screened, measured = scheme.lags(path), scheme._lags_of(path, np.arange(60))
     matters = measured > LARGEST_LAG / 8
     assert screened[matters] == pytest.approx(measured[matters]) and screened.max() == pytest.approx(measured.max())
+
+
+def test_lag_under_a_control_that_acts_in_one_step_is_found():
+    """The narrow bump has the largest misses, and the control acts elsewhere and later."""
+    tables = {
+        "domain": {"bounds": [-1, 1], "points": 401},
+        "time": {"horizon": 1, "steps": 40},
+        "model": {
+            "sigma": 0.25,
+            "selectivity": "exp(-3 * rho^2)",
+            "initial": "0.9 * exp(-((x + 0.3) / 0.2)^2) + 0.9 * exp(-((x - 0.7) / 0.03)^2)",
+        },
+        "control": {"initial": "20 * (0.25 < t < 0.275) * exp(-((x + 0.35) / 0.1)^2)"},
+        "cost": {"running": "rho^3", "terminal": "x^2 * rho", "gamma": 0.01},
+    }
+    found, fine = simulate(tables), simulate(tables, {"time.steps": 800, "solver.levels": 1})
+    assert abs(found.cost - fine.cost) < found.cost_error
+    assert found.density.max() == pytest.approx(fine.density.max(), rel=0.02)

@@ -8,6 +8,7 @@ import families
 import numpy as np
 import pytest
 from exact import Linear
+from scipy.integrate import trapezoid
 from support import SMALL, cli, linear_quadratic, problem, session, solve, summary, write_problem
 
 import mfpetsc
@@ -107,7 +108,7 @@ def test_fast_drift_is_solved_on_a_finer_mesh_and_stored_on_the_users():
     output = cli("run", write_problem(swaying.tables([61], 20)), "--out", "out", "--no-plots")
     solution, minimum = mfpetsc.read("out"), swaying.minimum([400], 1600)[0]
     assert "works on 241 points inside" in output
-    assert solution.density.shape == (21, 61) and np.trapz(solution.density[-1], solution.x) == pytest.approx(1)
+    assert solution.density.shape == (21, 61) and trapezoid(solution.density[-1], solution.x) == pytest.approx(1)
     assert abs(solution.cost - minimum) <= 2 * solution.cost_error <= 0.2 * minimum
 
 
@@ -152,7 +153,7 @@ def test_error_that_coarser_meshes_share_enters_the_bar(domain, sigma, finer):
 def test_simulate_has_an_error_bar_that_holds():
     tables = Linear(((-3, 3),), 1, 0.4, 1, "exp(-(x - 1)**2 / 0.08)", terminal="x**2").tables([61], 8)
     found = simulated(tables | {"control": {"initial": "-2 * t * x"}}, "--set", "cost.gamma=1e-12")
-    variance = 0.04 * math.exp(-2) + 0.16 * math.exp(-2) * np.trapz(np.exp(2 * (t := np.linspace(0, 1, 999)) ** 2), t)
+    variance = 0.04 * math.exp(-2) + 0.16 * math.exp(-2) * trapezoid(np.exp(2 * (t := np.linspace(0, 1, 999)) ** 2), t)
     error = abs(found["cost"] - (variance + math.exp(-2)) / 2)
     assert found["cost_error"] / 3 < error < 1.5 * found["cost_error"]
 

@@ -102,7 +102,7 @@ def test_density_improves_with_the_grid():
 
 def test_short_history_of_a_large_grid_reaches_the_same_minimum(monkeypatch):
     whole = solve("crowd", SMALL)
-    monkeypatch.setattr("mfpetsc.methods.conservative.search._HISTORY_VALUES", 0)
+    monkeypatch.setattr("mfpetsc.driver.budget._HISTORY_VALUES", 0)
     short = solve("crowd", SMALL)
     assert short.status == "converged" and short.cost_history != whole.cost_history
     assert short.cost == pytest.approx(whole.cost, rel=1e-4)

@@ -10,6 +10,8 @@ from mfpetsc.space.level import Crowd
 
 
 class Interaction(Part):
+    reads_linearly = True
+
     def __init__(self, crowd: Crowd) -> None:
         super().__init__(crowd)
         self._map = build_interaction(crowd.level.setting.kernels[crowd.population.interaction], crowd.grid, ON_EDGES)

@@ -30,6 +30,7 @@ class Model(Part):
             self.parts = [self.own(kind(crowd)) for kind in kinds]
         (self.steering,) = (part for part in self.parts if isinstance(part, Steering))
         self.reads_density = any(part.reads_density for part in self.parts)
+        self.reads_linearly = all(part.reads_linearly for part in self.parts if part.reads_density)
         self.edge_shape, self._open = crowd.cells.area.shape, crowd.cells.open * 1.0
         self._with = {
             name: [part for part in self.parts if getattr(type(part), name) is not getattr(Part, name)]

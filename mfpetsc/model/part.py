@@ -94,6 +94,8 @@ class Part(Owner):
 
     reads_density = False
     """Whether `add` does. If no part does, the sweeps spare themselves the frozen densities."""
+    reads_linearly = False
+    """Whether its velocity is then one fixed, linear map of the density. If all are, few lags need to be measured."""
 
     @property
     def pays_at_nodes(self) -> bool:

@@ -16,8 +16,9 @@ _STRIDE, _NEGLIGIBLE = 8, LARGEST_LAG / 16
 def screened(misses: Array, measure: Callable[[Array], Array]) -> Array:
     """All lags, from those that `measure` gives for chosen substeps.
 
-    A lag is the substep's length times ∫|ρ* − ρ|, its miss, times a factor that changes slowly. That is sampled evenly
-    and at the largest misses. A lag is left at its bound if that is negligible even with the largest factor.
+    A lag is the substep's length times ∫|ρ* − ρ|, its miss, times a factor. That must change slowly, which a control
+    or a threshold in the velocity would prevent. It is sampled evenly and at the largest misses. A lag is left at its
+    bound if that is negligible even with the largest factor.
     """
     chosen = np.union1d(np.arange(0, len(misses), _STRIDE), [*np.argsort(misses)[-3:], len(misses) - 1])
     found = measure(chosen)

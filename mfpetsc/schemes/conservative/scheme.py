@@ -189,12 +189,10 @@ class Conservative(Scheme):
         """Per piece, the largest of any substep and population."""
         if path.lags is None:
             schedule, lags = path.schedule, np.zeros(len(path.schedule))
-            if self.system.reads_density:
-                terms = (term for own in self.problem.populations for term in (*own.drift, *own.selectivity))
-                if any("t" in term.names and term.names & self.problem.feelings.keys() for term in terms):
-                    lags = self._lags_of(path, np.arange(len(schedule)))
-                else:
-                    lags = screened(self._misses(path), partial(self._lags_of, path))
+            if not all(model.reads_linearly for model in self.models):
+                lags = self._lags_of(path, np.arange(len(schedule)))
+            elif self.system.reads_density:
+                lags = screened(self._misses(path), partial(self._lags_of, path))
             path.lags = np.maximum.reduceat(lags, schedule.starts[:-1])
         return path.lags
 
