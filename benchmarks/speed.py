@@ -97,9 +97,11 @@ def models(repeats: int) -> Iterator[Row]:
         yield slower(f"{case}, a game", game, "its planner", planner)
     bridge, free = alternate(repeats, *(Command(verb, "maze", {}, whole=True) for verb in ("run", "simulate")))
     yield slower("maze, a bridge", bridge, "its `simulate`", free)
-    for case in ("sznajd", "opinions-2d"):
-        sharp, plain = alternate(repeats, *(Command("run", case, o) for o in ({"solver.accuracy": 1e-3}, {})))
-        yield slower(f"{case} to an accuracy of 10⁻³", sharp, "its own grid", plain)
+    coarse = {"domain.points": [65, 65], "time.steps": 10, "time.horizon": 1.5}
+    for what, case, grid in (("sznajd", "sznajd", {}), ("vortex from 65²", VORTEX, coarse)):
+        runs = (Command("run", case, grid | wanted) for wanted in ({"solver.accuracy": 1e-3}, {}))
+        sharp, plain = alternate(repeats, *runs)
+        yield slower(f"{what} to an accuracy of 10⁻³", sharp, "its first grid", plain)
 
 
 def sznajd(repeats: int) -> Iterator[Row]:
