@@ -78,6 +78,13 @@ def large(repeats: int) -> Iterator[Row]:
     yield Row("memory of its `simulate`, 600 steps", shown(long), "60 steps", shown(short), ratio, most=1.2)
 
 
+def loops(repeats: int) -> Iterator[Row]:
+    with unpacked("HEAD") as uncompiled:
+        for case in ("sznajd", "evacuation-2d", "swarm-3d"):
+            ours, plain = alternate(repeats, *(Command("run", case, {}, source=s) for s in (None, uncompiled)))
+            yield faster(case, ours, "with NumPy's loops", plain)
+
+
 def ranks(repeats: int) -> Iterator[Row]:
     for what, command in {
         "evacuation-2d, 301 × 181, 100 steps": Command(
@@ -192,7 +199,7 @@ def _repeat(count: int, work: Callable[..., object], *arguments: object) -> None
 
 GROUPS = {
     group.__name__: group
-    for group in (cases, large, ranks, models, sznajd, line, plane, box, kernel, gradient, products)
+    for group in (cases, large, loops, ranks, models, sznajd, line, plane, box, kernel, gradient, products)
 }
 
 if __name__ == "__main__":
