@@ -48,7 +48,7 @@ def estimate_memory(problem: Specification, ranks: int, optimising: bool, spooli
     # Two densities and an adjoint; controls, gradients and the search's work space.
     least += 3 * field + (6 + FEWEST_PAIRS) * control
     pairs = 24 if problem.game else 12 if problem.has_final else min(12, first_pairs(control * ranks / 8))
-    traces = min(_TRACES, problem.steps * min(200 * points, max(2.5e6, 32 * points)))
+    traces = min(_TRACES, problem.steps * min(200 * points, max(1e6, 32 * points)))
     return least, least + _LIBRARIES + traces + (pairs - FEWEST_PAIRS) * control
 
 

@@ -23,8 +23,8 @@ from mfpetsc.parallel.petsc import Owner
 
 ROUTES: dict[str, type[Route]] = {route.name: route for route in (Krylov, ShiftInvert, Dense)}
 _MOST_SUBSTEPS = 5000
-_CACHED = 2.5e6
-"""Up to so many bytes, a basis is faster to use whole than to compress."""
+_CACHED = 1e6
+"""Up to so many bytes, a basis is not worth the time that compressing takes."""
 _Result = TypeVar("_Result")
 
 
