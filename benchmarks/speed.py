@@ -4,6 +4,7 @@ python benchmarks/speed.py [--repeats N] [GROUP ...]
 """
 
 import argparse
+import compileall
 import statistics
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -207,6 +208,7 @@ if __name__ == "__main__":
     parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"any of {', '.join(GROUPS)}; default: all")
     parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
+    compileall.compile_dir(PROBLEMS.parents[1] / "mfpetsc", quiet=1)  # As for the other side.
     print("| what | time, memory per rank | against | its time | ratio | target |\n|" + " --- |" * 6)
     for name in arguments.groups or GROUPS:
         for row in GROUPS[name](arguments.repeats):

@@ -77,6 +77,8 @@ quietly .venv/bin/python -m pip install --constraint .venv/pins.txt --editable "
 if [ -n "$had_h5py" ] && [[ "$had_h5py" != "$site"/* ]] && [ -d "$site/h5py" ]; then
     quietly .venv/bin/python -m pip uninstall --yes h5py
 fi
+# Under PYTHONDONTWRITEBYTECODE, or in a read-only checkout, every rank of every run would compile the source again.
+.venv/bin/python -m compileall -q mfpetsc
 .venv/bin/python -c 'import mfpetsc.loops.compiled' 2>/dev/null ||
     echo "The fast loops could not be compiled, so NumPy's serve. They need a C compiler and Python's headers."
 echo "Ready: .venv/bin/python -m mfpetsc --help"

@@ -159,7 +159,7 @@ def test_files_of_format_1_open_and_resume(method):
         0.9 * np.exp(-100 * (stored.x + 0.4) ** 2) + 0.65 * np.exp(-150 * stored.x**2)
     )
     more = {"solver.max_iterations": 500}
-    expected = solve(problem("out/problem.toml", more)).cost
+    fresh = solve(problem("out/problem.toml", more))
     assert "after iteration 3" in cli(
         "run",
         "out/problem.toml",
@@ -170,7 +170,10 @@ def test_files_of_format_1_open_and_resume(method):
         "--set",
         "solver.max_iterations=500",
     )
-    assert summary("out")["cost"] == pytest.approx(expected, rel=2e-4)
+    # Two searches may end with different substeps. So their controls are compared on steps that need none.
+    fine = problem("out/problem.toml", {"time.steps": 320})
+    resumed, expected = (mfpetsc.simulate(fine, control=own).cost for own in (mfpetsc.read("out"), fresh))
+    assert resumed == pytest.approx(expected, rel=2e-4)
 
 
 def test_checkpoint_of_format_1_with_obstacles_resumes():

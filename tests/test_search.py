@@ -100,6 +100,17 @@ def test_density_improves_with_the_grid():
     assert errors[0] > 2.5 * errors[1] > 6 * errors[2]
 
 
+@pytest.mark.parametrize("bounds", [{}, {"control.bounds": [-0.3, 0.3]}])
+def test_last_step_goes_into_the_result(bounds, monkeypatch):
+    settings = {"domain.points": 101, "time.steps": 40, "model.sigma": 0.3, "time.horizon": 2} | bounds
+    least = solve("sznajd", settings | {"solver.tolerance": 1e-8})
+    with_it = solve("sznajd", settings | {"solver.levels": 1})
+    monkeypatch.setattr("mfpetsc.methods.conservative.search.Search.can_step_blindly", False)
+    without = solve("sznajd", settings | {"solver.levels": 1})
+    assert len(with_it.cost_history) == len(without.cost_history)
+    assert -1e-8 < with_it.cost - least.cost < 0.7 * (without.cost - least.cost)
+
+
 def test_short_history_of_a_large_grid_reaches_the_same_minimum(monkeypatch):
     whole = solve("crowd", SMALL)
     monkeypatch.setattr("mfpetsc.driver.budget._HISTORY_VALUES", 0)

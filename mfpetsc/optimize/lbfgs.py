@@ -87,6 +87,16 @@ class Lbfgs(Generic[Evaluated]):
             self.state, self._plan = found, None
         return found is not None
 
+    def proposal(self) -> Array:
+        """The control that `advance` would try first."""
+        gradient = self.assess()
+        assert self._plan
+        return self._stepped(self._limited(self._plan[2], gradient), 1.0)
+
+    def _limited(self, direction: Array, gradient: Gradient) -> Array:
+        limit = self.objective.step_limit(self.state, gradient)
+        return np.clip(direction, -limit, limit, out=direction)
+
     def _free(self, gradient: Gradient, state: Evaluated) -> Array:
         """1 where the control may move, and 0 where it is pressed against a bound."""
         if self.objective.bounds is None:
@@ -179,9 +189,8 @@ class Lbfgs(Generic[Evaluated]):
 
     def _search(self, direction: Array, gradient: Gradient, trials: int = _TRIALS) -> Evaluated | None:
         """Backtrack on the true J. Returns the new state, or None."""
-        objective, state = self.objective, self.state
-        limit, length = objective.step_limit(state, gradient), 1.0
-        np.clip(direction, -limit, limit, out=direction)
+        objective, state, length = self.objective, self.state, 1.0
+        direction = self._limited(direction, gradient)
         for _ in range(trials):
             control = self._stepped(direction, length)
             slope = self._slope(gradient, partial(_difference, control, state.control))

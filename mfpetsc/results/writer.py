@@ -17,6 +17,9 @@ from mfpetsc.results.record import Record
 from mfpetsc.results.summary import FORMAT
 from mfpetsc.results.xdmf import add_views, count_views
 
+_BATCH = 65_536
+"""Small slices are written together, up to so many values."""
+
 
 def checksum(values: Array) -> int:
     """The sum of the bit patterns, modulo 2⁶⁴: it does not depend on how a slice is cut among ranks."""
@@ -42,15 +45,17 @@ def write_record(path: Path, record: Record, team: Team) -> None:
             if series.slices is None:
                 continue
             dataset, partial = file and file[name], np.zeros(series.count, np.uint64)
-            for k in range(series.count):
-                block = np.ascontiguousarray(series.slices(k), float)
-                partial[k] = checksum(block)
+            length = max(1, _BATCH // math.prod(record.shape(series)[1:]))
+            for start in range(0, series.count, length):
+                times = slice(start, min(start + length, series.count))
+                block = np.array([series.slices(k) for k in range(times.start, times.stop)], float, order="C")
+                partial[times] = [checksum(values) for values in block]
                 pieces = [(record.box, block)] if parallel else team.gather((record.box, block))
                 with team.locally(), ExitStack() as mode:
                     if parallel:
                         mode.enter_context(dataset.collective)
                     for box, piece in pieces:
-                        dataset[(k, *box)] = piece
+                        dataset[(times, *box)] = piece
                 team.check()
             sums[name] = team.sum(partial)
         with team.locally():

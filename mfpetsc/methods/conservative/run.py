@@ -141,7 +141,8 @@ class _Run(Owner):
             self.search = search = self.kind(self.session, objective, self.control, tolerance, last, pairs)
             progress.history[-1:], search.accepted = [search.state.cost], self._accept
             search.use_price(self.price)
-            reduction = float(np.clip(100 * self.settings.tolerance, 0.01, 1))
+            least = 0.1 if search.is_plain else 0.01  # The blind step at a plain level's end does the rest.
+            reduction = float(np.clip(100 * self.settings.tolerance, least, 1))
             status = search.descend(reduction) if progress.earlier and progress.level else ""
             if not progress.earlier and not self.is_warm:
                 status = search.explore(self.is_fresh)
@@ -184,7 +185,8 @@ class _Run(Owner):
         progress, search, pairs = self.progress, self.search, []
         level, fine = self._build(progress.level - 1)
         with fine.building() if level else nullcontext(), self.scheme.transfer_to(fine) as transfer:
-            control = fine.within_bounds(transfer(self.control)) if search else fine.initial_control()
+            control = search.lbfgs.proposal() if search and search.can_step_blindly else self.control
+            control = fine.within_bounds(transfer(control)) if search else fine.initial_control()
             while search and len(search.lbfgs.pairs) > search.first_memory(fine):
                 search.lbfgs.pairs.popleft()
             while search and search.lbfgs.pairs:

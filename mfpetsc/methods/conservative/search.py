@@ -105,6 +105,16 @@ class Search(ABC):
         return self.gainful * (1 if self.is_flat else float(np.clip(25 * self.tolerance, 1e-4, 1)))
 
     @property
+    def is_plain(self) -> bool:
+        """Whether it simply lowers J."""
+        return self.is_flat and self.objective.final_price is None
+
+    @property
+    def can_step_blindly(self) -> bool:
+        """Whether one more step may go into a sweep that is due anyway, without a line search of its own."""
+        return self.is_plain and not self.is_spent and self.gap <= self.enough
+
+    @property
     def error(self) -> float:
         """How far the cost may be from the one that this grid gives."""
         if self.is_flat:
@@ -135,7 +145,7 @@ class Search(ABC):
         """
         level, adjoint = self.scheme.level, self.state.adjoint
         own = first_precision(self.session, tolerance)
-        if adjoint is None or not self.is_flat or self.objective.final_price is not None:
+        if adjoint is None or not self.is_plain:
             return own
         ranges = np.array(
             [(v.max(initial=-np.inf), -v.min(initial=np.inf)) for v in (v[level.holding] for v in adjoint)]
@@ -259,7 +269,8 @@ class Search(ABC):
                 if wanted > 0.7 * share or wanted * response.promise / 2 <= self.gainful:
                     break
                 share = max(wanted, share / 30)
-                trial = objective.forward(mix(scheme, state, response.control, whole, share, _VACUA[-1]))
+                control = mix(scheme, state, state.control.copy(), response.control, whole, share, _VACUA[-1])
+                trial = objective.forward(control)
                 if -(rise := objective.rise(state, trial)) > self._gain:
                     best, self._gain = trial, -rise
                 if rise < share * response.promise / 2:
@@ -309,13 +320,14 @@ class Search(ABC):
 
     def fill_vacuum(self, response: Response) -> None:
         """Where there is hardly any mass, J says little of the control. Take the best response there."""
-        for vacuum in _VACUA:
+        for vacuum, steps in [(_VACUA[0], True)] * self.can_step_blindly + [(vacuum, False) for vacuum in _VACUA]:
             with suppress(BreakdownError):
-                control = mix(self.scheme, self.state, response.control, None, 0.0, vacuum)
-                filled = self.objective.forward(control, exact=True)
-                if self._tolerates(filled):
+                control = self.lbfgs.proposal() if steps else self.state.control.copy()
+                mix(self.scheme, self.state, control, response.control, None, 0.0, vacuum)
+                if self._tolerates(filled := self.objective.forward(control, exact=True)):
                     self.lbfgs.move(filled)
                     return
+                del filled
 
     def _tolerates(self, other: Path) -> bool:
         """Whether a state is as good as the present one. If so, the gap comes to cover it."""

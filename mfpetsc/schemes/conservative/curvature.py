@@ -64,6 +64,11 @@ def temperatures(scheme: Conservative, path: Path) -> Array:
 
 def stiff_costs(scheme: Conservative, path: Path) -> tuple[Array, Array]:
     """By population, whether the running cost, and the terminal one, curve J far more than the effort does."""
+    path.stiff = path.stiff or _find_stiff(scheme, path)
+    return path.stiff
+
+
+def _find_stiff(scheme: Conservative, path: Path) -> tuple[Array, Array]:
     if scheme.system.is_linear and all(is_affine(own.terminal.node) for own in scheme.problem.populations):
         return np.zeros(len(scheme.models), bool), np.zeros(len(scheme.models), bool)
     found, squares, level = curvatures(scheme, path), path.density[1:] ** 2, scheme.level

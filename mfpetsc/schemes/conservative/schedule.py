@@ -88,6 +88,7 @@ class Path(Trajectory):
     node_cost: float
     tolerance: float
     lags: Array | None = None
+    stiff: tuple[Array, Array] | None = None
     feedback: Array | None = None
     externality: Array | None = None
     substep_error: float = 0.0
