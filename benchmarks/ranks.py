@@ -27,7 +27,7 @@ if __name__ == "__main__":
         products, projected = events["MatMultTranspose"][0] / STEPS, events["FNEvaluate"][1] / STEPS
         messages, reductions = (
             4 * products * (LATENCY + 8 * side / BANDWIDTH),
-            2 * products * LATENCY * math.log2(ranks),
+            products * LATENCY * math.log2(ranks),
         )
         parts = [events["MFNSolve"][1] / STEPS - projected, projected, messages, reductions]
         print(

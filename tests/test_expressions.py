@@ -10,6 +10,7 @@ from mfpetsc import InputError
 from mfpetsc.problem.expressions.calculus import differentiate, evaluate, fold
 from mfpetsc.problem.expressions.functions import BINARY, UNARY
 from mfpetsc.problem.expressions.parser import parse
+from mfpetsc.problem.expressions.structure import degree
 
 NAMES = ("x", "rho", "lambda")
 
@@ -178,3 +179,17 @@ def test_any_text_is_refused_or_gives_numbers(text):
     with np.errstate(all="ignore"):
         results = differentiate(node, dict.fromkeys(NAMES, np.array([0.0, 2.0])))
     assert all(np.asarray(result).dtype == float for result in results)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("sin(rho) / lambda", 0),
+        ("-x * cos(rho) / 3 + 1", 1),
+        ("(x - 0.5)^2 * (rho > 1)", 2),
+        ("x * (1 - x^2)", 3),
+        *((text, math.inf) for text in ("abs(x)", "1 / x", "x^0.5", "x^-2", "x^rho", "2^x", "x > 0", "(x^4)^0.5")),
+    ],
+)
+def test_degree_is_that_of_a_visible_polynomial(text, expected):
+    assert degree(parse(text, NAMES), {"x": 1}) == expected

@@ -12,6 +12,7 @@ from mfpetsc.arrays import AXES, Array, Box, along, spread
 from mfpetsc.geometry.quadrature import MOST_PROBES, Function, extent, probe_rule
 from mfpetsc.problem.data.samples import Pixels, Samples
 from mfpetsc.problem.definition.schema import Specification
+from mfpetsc.problem.expressions.structure import degree
 from mfpetsc.problem.expressions.terms import Term
 from mfpetsc.problem.mesh import Mesh
 
@@ -99,6 +100,12 @@ def _statistics(function: Function, mesh: Mesh, lines: list[Array], which: int) 
             values = np.where(finite, values, np.nan_to_num(np.min(values, 0, where=finite, initial=np.inf), posinf=0))
         misses = np.abs(np.tensordot(_misfit(dimension, which), values, 1)).max(axis=0)
         yield np.array([misses, values.min(axis=0), values.mean(axis=0), values.max(axis=0)])
+
+
+def is_quadratic(problem: Specification, term: Term, mesh: Mesh) -> bool:
+    """Whether it visibly is, in position, and so needs no search. A periodic coordinate jumps where it wraps round."""
+    axes = {name: math.inf if wraps else 1 for name, wraps in zip(AXES, mesh.periodic, strict=False)}
+    return degree(term.node, axes | dict.fromkeys(problem.fields, math.inf)) <= 2
 
 
 def can_be_rough(problem: Specification, names: Collection[str], mesh: Mesh) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from mfpetsc.arrays import AXES, Array, Box
 from mfpetsc.errors import ComputationError
 from mfpetsc.geometry.quadrature import Function, Probes, lay_probes
-from mfpetsc.geometry.roughness import Roughness, can_be_rough, find_roughness
+from mfpetsc.geometry.roughness import Roughness, can_be_rough, find_roughness, is_quadratic
 from mfpetsc.geometry.survey import Geometry
 from mfpetsc.problem.definition.scope import Scope
 from mfpetsc.problem.expressions.structure import parts_in
@@ -57,9 +57,10 @@ class Sites:
         return function
 
     def _search(self, term: Term, time: float, effort: float = 1.0) -> Roughness:
-        if can_be_rough(self.scope.problem, term.names, self.geometry.mesh):
+        problem, mesh = self.scope.problem, self.geometry.mesh
+        if can_be_rough(problem, term.names, mesh) and not is_quadratic(problem, term, mesh):
             with suppress(ComputationError):  # A callable may work at the grid's own points alone.
-                return find_roughness(self._function(term, time), self.geometry.mesh, self.box, effort)
+                return find_roughness(self._function(term, time), mesh, self.box, effort)
         return self._smooth
 
     @property
