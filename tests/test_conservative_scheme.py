@@ -138,7 +138,7 @@ def test_problem_that_cannot_fit_is_refused_before_allocating():
         pass
 
 
-@pytest.mark.parametrize("case", ["sznajd", "hegselmann-krause"])
+@pytest.mark.parametrize("case", ["sznajd", "crowd", "hegselmann-krause"])
 def test_screening_finds_every_lag_that_matters(case):
     with session(case, {"domain.points": 81, "time.steps": 60}) as opened:
         scheme = opened.finest

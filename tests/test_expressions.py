@@ -7,10 +7,9 @@ from hypothesis import strategies as st
 
 import mfpetsc
 from mfpetsc import InputError
-from mfpetsc.problem.expressions.calculus import differentiate, evaluate, fold
+from mfpetsc.problem.expressions.calculus import degree, differentiate, evaluate, fold
 from mfpetsc.problem.expressions.functions import BINARY, UNARY
 from mfpetsc.problem.expressions.parser import parse
-from mfpetsc.problem.expressions.structure import degree
 
 NAMES = ("x", "rho", "lambda")
 

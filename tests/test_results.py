@@ -170,6 +170,8 @@ def test_files_of_format_1_open_and_resume(method):
         "--set",
         "solver.max_iterations=500",
     )
+    if method == "paper":
+        assert summary("out")["cost"] == pytest.approx(fresh.cost, rel=2e-4)
     # Two searches may end with different substeps. So their controls are compared on steps that need none.
     fine = problem("out/problem.toml", {"time.steps": 320})
     resumed, expected = (mfpetsc.simulate(fine, control=own).cost for own in (mfpetsc.read("out"), fresh))

@@ -79,7 +79,7 @@ class _Examination:
         if IS_COMPILED:
             return "compiled"
         return (
-            "in NumPy: results are the same, but 2D and 3D runs take about 1.7 times as long. "
+            "in NumPy: results are the same, but 2D and 3D runs take about 1.5 times as long. "
             "Install a C compiler and Python's headers, and then mfpetsc again"
         )
 

@@ -12,7 +12,7 @@ from mfpetsc.arrays import AXES, Array, Box, along, spread
 from mfpetsc.geometry.quadrature import MOST_PROBES, Function, extent, probe_rule
 from mfpetsc.problem.data.samples import Pixels, Samples
 from mfpetsc.problem.definition.schema import Specification
-from mfpetsc.problem.expressions.structure import degree
+from mfpetsc.problem.expressions.calculus import degree
 from mfpetsc.problem.expressions.terms import Term
 from mfpetsc.problem.mesh import Mesh
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mfpetsc.arrays import AXES, Array
+from mfpetsc.arrays import AXES, Array, batches
 from mfpetsc.errors import ComputationError
 from mfpetsc.parallel.team import Team
 from mfpetsc.results.files import if_supported
@@ -16,9 +16,6 @@ from mfpetsc.results.hdf5 import has_parallel_hdf5, open_hdf5
 from mfpetsc.results.record import Record
 from mfpetsc.results.summary import FORMAT
 from mfpetsc.results.xdmf import add_views, count_views
-
-_BATCH = 65_536
-"""Small slices are written together, up to so many values."""
 
 
 def checksum(values: Array) -> int:
@@ -45,10 +42,8 @@ def write_record(path: Path, record: Record, team: Team) -> None:
             if series.slices is None:
                 continue
             dataset, partial = file and file[name], np.zeros(series.count, np.uint64)
-            length = max(1, _BATCH // math.prod(record.shape(series)[1:]))
-            for start in range(0, series.count, length):
-                times = slice(start, min(start + length, series.count))
-                block = np.array([series.slices(k) for k in range(times.start, times.stop)], float, order="C")
+            for times in batches(np.broadcast_to(0.0, record.shape(series))):  # The whole shape, so all ranks agree.
+                block = np.array([series.slices(k) for k in range(series.count)[times]], float, order="C")
                 partial[times] = [checksum(values) for values in block]
                 pieces = [(record.box, block)] if parallel else team.gather((record.box, block))
                 with team.locally(), ExitStack() as mode:

@@ -34,7 +34,7 @@ class Coefficient:
         self.term, self.is_zero = term, term.is_zero
         self.uses_time, self.uses_density = "t" in term.names, "rho" in term.names
         self.felt = sorted(term.names & sites.scope.problem.feelings.keys())
-        self.fragile = [name for name in self.felt if not calculus.is_polynomial(term.node, name)]
+        self.fragile = [name for name in self.felt if calculus.degree(term.node, {name: 1}) == np.inf]
         """Those that it may not be defined for, if they are negative."""
         self._sites, self._team, self._harmonic = sites, team, harmonic
         self._means, self._by_time = Means(Term("", calculus.constant(0.0)), sites, None, False), dict[float, Means]()

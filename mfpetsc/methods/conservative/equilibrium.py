@@ -113,7 +113,6 @@ class Equilibrium(Search):
                 if not self.is_spent:
                     self._assess()
                     control = best_response(self.scheme, self.state).control
-                    own, whole = self.state, self.objective.forward(control)
-                    mixed = mix(self.scheme, own, own.control.copy(), control, whole, 1 / count, 1e-6)
+                    mixed = mix(self.scheme, self.state, control, self.objective.forward(control), 1 / count, 1e-6)
                     self.move(self.objective.forward(mixed))
         return True

@@ -185,8 +185,11 @@ class _Run(Owner):
         progress, search, pairs = self.progress, self.search, []
         level, fine = self._build(progress.level - 1)
         with fine.building() if level else nullcontext(), self.scheme.transfer_to(fine) as transfer:
-            control = search.lbfgs.proposal() if search and search.can_step_blindly else self.control
-            control = fine.within_bounds(transfer(control)) if search else fine.initial_control()
+            if search:
+                control = search.lbfgs.proposal() if search.can_step_blindly else self.control
+                control = fine.within_bounds(transfer(control))
+            else:
+                control = fine.initial_control()
             while search and len(search.lbfgs.pairs) > search.first_memory(fine):
                 search.lbfgs.pairs.popleft()
             while search and search.lbfgs.pairs:

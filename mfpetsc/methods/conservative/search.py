@@ -269,8 +269,7 @@ class Search(ABC):
                 if wanted > 0.7 * share or wanted * response.promise / 2 <= self.gainful:
                     break
                 share = max(wanted, share / 30)
-                control = mix(scheme, state, state.control.copy(), response.control, whole, share, _VACUA[-1])
-                trial = objective.forward(control)
+                trial = objective.forward(mix(scheme, state, response.control, whole, share, _VACUA[-1]))
                 if -(rise := objective.rise(state, trial)) > self._gain:
                     best, self._gain = trial, -rise
                 if rise < share * response.promise / 2:
@@ -322,8 +321,9 @@ class Search(ABC):
         """Where there is hardly any mass, J says little of the control. Take the best response there."""
         for vacuum, steps in [(_VACUA[0], True)] * self.can_step_blindly + [(vacuum, False) for vacuum in _VACUA]:
             with suppress(BreakdownError):
-                control = self.lbfgs.proposal() if steps else self.state.control.copy()
-                mix(self.scheme, self.state, control, response.control, None, 0.0, vacuum)
+                start = replace(self.state, control=self.lbfgs.proposal()) if steps else self.state
+                control = mix(self.scheme, start, response.control, None, 0.0, vacuum)
+                del start
                 if self._tolerates(filled := self.objective.forward(control, exact=True)):
                     self.lbfgs.move(filled)
                     return

@@ -175,10 +175,16 @@ def _chain(inner: Values, outer: Callable[[], Values]) -> Values:
     return np.where(inner == 0, 0.0, inner * outer())
 
 
-def is_polynomial(node: Node, name: str = "rho") -> bool:
-    """Whether the tree is visibly a polynomial in a name."""
-    if node.operation == "^" and node.operands[1].operation == "constant":
-        whole = node.operands[1].value >= 0 and node.operands[1].value % 1 == 0
-    else:
-        whole = node.operation in ("+", "*", "negative", "name")
-    return (whole and all(is_polynomial(part, name) for part in node.operands)) or name not in names_in(node)
+def degree(node: Node, of_names: Mapping[str, float]) -> float:
+    """Of the polynomial that a tree visibly is, or else infinity. Other names count as constants."""
+    if node.operation in ("name", "constant"):
+        return of_names.get(node.value, 0) if node.operation == "name" else 0
+    degrees = [degree(operand, of_names) for operand in node.operands]
+    if node.operation == "*":
+        return sum(degrees)
+    if node.operation in ("+", "negative") or not any(degrees):
+        return max(degrees, default=0)
+    if node.operation == "^" and node.operands[1].operation == "constant" and degrees[0] < np.inf:
+        exponent = node.operands[1].value
+        return degrees[0] * exponent if exponent >= 0 and exponent % 1 == 0 else np.inf
+    return np.inf

@@ -1,6 +1,5 @@
 """Take expression trees apart by the variables that they depend on."""
 
-import math
 from collections.abc import Collection, Iterator, Mapping
 
 from mfpetsc.problem.expressions.calculus import names_in
@@ -15,21 +14,6 @@ def parts_in(node: Node, names: Collection[str]) -> Iterator[Node]:
     elif used:
         for operand in node.operands:
             yield from parts_in(operand, names)
-
-
-def degree(node: Node, of_names: Mapping[str, float]) -> float:
-    """Of the polynomial that a tree visibly is, or else infinity. Other names count as constants."""
-    if node.operation in ("name", "constant"):
-        return of_names.get(node.value, 0) if node.operation == "name" else 0
-    degrees = [degree(operand, of_names) for operand in node.operands]
-    if node.operation == "*":
-        return sum(degrees)
-    if node.operation in ("+", "negative") or not any(degrees):
-        return max(degrees, default=0)
-    if node.operation == "^" and node.operands[1].operation == "constant":
-        exponent = node.operands[1].value
-        return degrees[0] * exponent if exponent > 0 and exponent % 1 == 0 else math.inf
-    return math.inf
 
 
 def renamed(node: Node, names: Mapping[str, str]) -> Node:

@@ -132,18 +132,16 @@ def _within(values: Array, size: Array) -> Array:
     return np.minimum(np.maximum(values, -size), size)
 
 
-def mix(
-    scheme: Conservative, path: Path, mixed: Array, control: Array, other: Path | None, share: float, vacuum: float
-) -> Array:
-    """Change `mixed`, so that density and flux lie `share` of the way from `path` to `other`, the sweep of `control`.
+def mix(scheme: Conservative, path: Path, control: Array, other: Path | None, share: float, vacuum: float) -> Array:
+    """The control whose density and flux lie `share` of the way from `path` to `other`, the sweep of `control`.
 
-    Where that density is below `vacuum` times the typical one, it becomes `control`.
+    Where that density is below `vacuum` times the typical one, it is `control`.
     """
-    grid = scheme.grid
-    for k, (own, theirs) in enumerate(zip(mixed, control, strict=True)):
+    mixed, grid = np.empty(scheme.control_shape), scheme.grid
+    for k, (own, theirs) in enumerate(zip(path.control, control, strict=True)):
         staying = (1 - share) * grid.on_edges(np.maximum(path.during(k), 0))
         going = vacuum * scheme.level.typical_density[:, None] + (
             share * grid.on_edges(np.maximum(other.during(k), 0)) if other else 0
         )
-        own += going / (staying + going) * (theirs - own)
+        mixed[k] = own + going / (staying + going) * (theirs - own)
     return mixed if scheme.bounds is None else np.clip(mixed, *scheme.bounds, out=mixed)
