@@ -165,7 +165,7 @@ def gradient(repeats: int) -> Iterator[Row]:
         with scheme_of(problem, overrides) as scheme:
             control = 0.2 * smooth_control(scheme, 0)
             budget = plan_memory(scheme.problem, scheme.team, optimising=True)
-            cost = ReducedCost(scheme, Precision.of_search(1e-4, budget.trace_bytes))
+            cost = ReducedCost(scheme, Precision.of_search(1e-4, budget.basis_bytes))
             sides = (
                 partial(seconds_of, lambda cost=cost, control=control: cost.backward(cost.forward(control))),
                 partial(seconds_of, partial(scheme.sweep, control, scheme.schedule)),

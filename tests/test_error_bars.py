@@ -72,7 +72,7 @@ def test_normalised_field_that_jumps_has_the_integral_one():
     overrides = {"fields.f.value": "0.113 < x < 0.31", "fields.f.normalize": True, "model.normalize": False}
     with session(LINE.tables([21], 4), overrides | {"model.initial": "f"}) as opened:
         assert opened.finest.level.mass == pytest.approx(1)
-        assert opened.finest.level.crowds[0].initial_peak == pytest.approx(1 / 0.197, rel=3e-3)
+        assert opened.finest.level.populations[0].initial_peak == pytest.approx(1 / 0.197, rel=3e-3)
 
 
 def test_singularity_between_the_points_is_no_error():

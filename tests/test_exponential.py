@@ -9,7 +9,7 @@ from mpi4py import MPI
 from scipy.linalg import expm, expm_frechet
 from scipy.sparse.linalg import expm_multiply
 
-from mfpetsc.exponential.generator import Coupling, Generator
+from mfpetsc.exponential.generator import Generator, NonLocalTerm
 from mfpetsc.exponential.propagator import ROUTES, Keep, Propagator, Step
 from mfpetsc.parallel.team import Team
 from mfpetsc.problem.mesh import Mesh
@@ -71,7 +71,7 @@ def test_action_with_a_non_local_term_agrees_with_dense_exp(route, factored):
     left, right = np.random.default_rng(1).normal(size=(2, SIZE, 2)) / 10
     with propagator(route, "stiff") as (actions, matrix, step):
         actions.generator.source[:] = X
-        actions.generator.coupling = Coupling(lambda y: left @ (right.T @ y), (left, right) if factored else None)
+        actions.generator.coupling = NonLocalTerm(lambda y: left @ (right.T @ y), (left, right) if factored else None)
         exact = expm(augmented(matrix + left @ right.T, X)) @ np.append(np.cos(X), 1)
         assert_close(actions.advance(np.cos(X), step), exact[:-1])
 
@@ -104,9 +104,14 @@ def test_compressed_trace_gives_the_same_path(accuracy, monkeypatch):
     monkeypatch.setattr("mfpetsc.exponential.propagator.is_large", lambda *_: True)
     masses = np.exp(-40 * (X - 0.3) ** 2)
     with propagator("krylov", "singular") as (actions, matrix, step):
-        (trace,) = actions.transport(masses, step, Keep(accuracy)).traces
-    assert len(trace.basis) < len(trace.projected) / 2
+        (decomposition,) = actions.transport(masses, step, Keep(accuracy)).decompositions
+    assert len(decomposition.basis) < len(decomposition.projected) / 2
     shares = np.linspace(0, 1, 101)
-    found = trace.norm * np.array([expm(s * trace.projected)[:, 0] for s in shares]) @ trace.reduction.T @ trace.basis
+    found = (
+        decomposition.norm
+        * np.array([expm(s * decomposition.projected)[:, 0] for s in shares])
+        @ decomposition.reduction.T
+        @ decomposition.basis
+    )
     exact = expm_multiply(0.5 * matrix.T, masses, 0, 1, len(shares))
     assert np.linalg.norm(found - exact, axis=1).mean() < accuracy * np.linalg.norm(exact)

@@ -13,19 +13,19 @@ from mfpetsc.problem.definition.schema import Specification
 
 FEWEST_PAIRS, _MOST_PAIRS = 3, 40
 _HISTORY_VALUES = 3e7
-_LIBRARIES, _TRACES = 1.15e8, 1.5e8
+_LIBRARIES, _BASES = 1.15e8, 1.5e8
 
 
 @dataclass(frozen=True)
 class Budget:
-    """`pairs` is the length of the L-BFGS history; `trace_bytes` is for keeping Krylov bases.
+    """`pairs` is the length of the L-BFGS history; `basis_bytes` is for keeping Krylov bases.
 
     `slices` is how many densities a sweep may keep, with those of its substeps.
     `spare` bytes may go to a factorisation.
     """
 
     pairs: int
-    trace_bytes: float
+    basis_bytes: float
     slices: int
     spare: float
 
@@ -48,8 +48,8 @@ def estimate_memory(problem: Specification, ranks: int, optimising: bool, spooli
     # Two densities and an adjoint; controls, gradients and the search's work space.
     least += 3 * field + (6 + FEWEST_PAIRS) * control
     pairs = 24 if problem.game else 12 if problem.has_final else min(12, first_pairs(control * ranks / 8))
-    traces = min(_TRACES, problem.steps * min(200 * points, max(1e6, 32 * points)))
-    return least, least + _LIBRARIES + traces + (pairs - FEWEST_PAIRS) * control
+    decompositions = min(_BASES, problem.steps * min(200 * points, max(1e6, 32 * points)))
+    return least, least + _LIBRARIES + decompositions + (pairs - FEWEST_PAIRS) * control
 
 
 def plan_memory(problem: Specification, team: Team, optimising: bool, spooling: bool = False) -> Budget:
@@ -67,7 +67,7 @@ def plan_memory(problem: Specification, team: Team, optimising: bool, spooling: 
     spare = max(available - least - _LIBRARIES, 0) / 2
     pairs = FEWEST_PAIRS + int(spare / (density * problem.mesh.dimension * (problem.steps + 1)))
     slices = problem.steps + int((available - least) / 8 / density)
-    return Budget(min(pairs, _MOST_PAIRS), min(spare / 4, _TRACES), slices, spare / 2)
+    return Budget(min(pairs, _MOST_PAIRS), min(spare / 4, _BASES), slices, spare / 2)
 
 
 def has_room(problem: Specification, folder: Path, team: Team) -> bool:

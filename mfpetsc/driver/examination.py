@@ -19,10 +19,11 @@ def examine(level: Level, optimising: bool) -> Iterator[str]:
     yield from _of_kernels(level)
     yield from _of_walls(level)
     if optimising:
-        yield from filter(None, map(check_reach, level.crowds))
+        yield from filter(None, map(check_reach, level.populations))
     if optimising and level.masses.min() < 1e-4 * level.mass:
+        lightest = level.problem.populations[level.masses.argmin()]
         yield (
-            f"the population {level.crowds[level.masses.argmin()].population.name} has too little of the mass for the "
+            f"the population {lightest.name} has too little of the mass for the "
             "search to feel its cost, so its control may be wrong. Give it normalize = true, and scale the terms"
         )
 
@@ -61,9 +62,9 @@ def _of_walls(level: Level) -> Iterator[str]:
         yield "domain.obstacle is solid nowhere, or too thin for the grid to see. Thicken it, or raise domain.points"
     if cuts.severed:
         yield "a passage in domain.obstacle is too narrow and winding for the grid. Raise domain.points"
-    for crowd in level.crowds:
-        if (trapped := walled_off(level.geometry.seen_by(crowd.index))) is not None:
-            share = level.integrate(crowd.initial * trapped[level.grid.box]) / crowd.mass
-            whose = crowd.population.name or "the mass"
+    for population in level.populations:
+        if (trapped := walled_off(level.geometry.seen_by(population.index))) is not None:
+            share = level.integrate(population.initial * trapped[level.grid.box]) / population.mass
+            whose = population.definition.name or "the mass"
             if share > 1e-9:
                 yield f"{100 * share:.3g}% of {whose} is walled off from every exit. Check domain.obstacle"

@@ -76,7 +76,7 @@ def _shown(trajectory: Trajectory, own: Scheme, other: Scheme) -> Trajectory:
         adjoint = transfer_points(adjoint, own.grid, own.cells.free, other.grid)
     level, scale = other.level, other.level.masses / own.level.masses
     masses = gather_masses(np.asarray(trajectory.density) * own.cells.volume, own.grid, other.grid, level.holding)
-    density = level.by_crowd(scale) * masses * level.per_volume
+    density = level.by_population(scale) * masses * level.per_volume
     density[0] = level.initial * level.holding
     return Trajectory(control, density, trajectory.costs, scale[:, None] * trajectory.exited, adjoint)
 
@@ -111,17 +111,17 @@ def _shares(
     scheme: Scheme, best: Trajectory, left: Trajectory | None, distances: Array, free: Array
 ) -> dict[str, PopulationSummary]:
     shares, remaining = {}, scheme.level.integrate_each(best.density[-1])
-    for p, crowd in enumerate(scheme.level.crowds):
+    for p, population in enumerate(scheme.level.populations):
         lowest, highest = _range(scheme, (density[p] for density in best.density), free)
-        shares[crowd.population.name] = PopulationSummary(
+        shares[population.definition.name] = PopulationSummary(
             cost=float(best.costs[p]),
             cost_uncontrolled=float(left.costs[p]) if left else None,
-            mass_initial=crowd.mass,
+            mass_initial=population.mass,
             mass_final=float(remaining[p]),
             mass_exited=best.exited[p].tolist(),
             density_min=lowest,
             density_max=highest,
-            final_distance=None if crowd.final is None else float(distances[p]),
+            final_distance=None if population.final is None else float(distances[p]),
         )
     return shares
 

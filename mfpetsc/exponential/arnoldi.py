@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from mfpetsc.arrays import Array
-from mfpetsc.exponential.trace import Trace
+from mfpetsc.exponential.decomposition import KrylovDecomposition
 from mfpetsc.parallel.petsc import PETSC_ERRORS, Owner, call_c, reading_options
 from mfpetsc.parallel.team import Team
 from mfpetsc.space.maps import shared_vector
@@ -31,7 +31,7 @@ Projection = Callable[[Array], Array]
 
 @dataclass(frozen=True, eq=False)
 class Action:
-    """f(operator) b. A trace covers the first `points` of a rank's entries.
+    """f(operator) b. A decomposition covers the first `points` of a rank's entries.
 
     A new vector is orthogonalised a second time if the first leaves less than the share `cancelled` of it.
     """
@@ -103,8 +103,10 @@ class _Solver(Owner):
         self._basis.restoreMat(matrix)
         return vectors
 
-    def _of_zero(self) -> tuple[Array, Trace]:
-        return np.zeros(self._arrays.shape[1]), Trace(np.zeros((1, self._action.points)), np.zeros((1, 1)), 0.0)
+    def _of_zero(self) -> tuple[Array, KrylovDecomposition]:
+        return np.zeros(self._arrays.shape[1]), KrylovDecomposition(
+            np.zeros((1, self._action.points)), np.zeros((1, 1)), 0.0
+        )
 
 
 class Restarted(_Solver):
@@ -113,7 +115,7 @@ class Restarted(_Solver):
     def __init__(self, action: Action, length: int, configurable: bool = True) -> None:
         super().__init__(action, length, _LARGEST_PROJECTION // length, configurable)
         self._tolerance = None if configurable and PETSc.Options().hasName("mfn_tol") else 0.0
-        self._is_cancelling = self._is_tracing = False
+        self._is_cancelling = self._is_decomposing = False
         self.size = 0
         self._kept, self._hessenberg = np.empty((0, action.points)), np.zeros((1, 0))
         if self.is_arnoldi:
@@ -124,7 +126,7 @@ class Restarted(_Solver):
         if not update < _LARGEST_UPDATE:
             self._is_cancelling = True
         start, self.size = self.size, self.size + self._length
-        if self._is_tracing:
+        if self._is_decomposing:
             end = self.size
             if end > len(self._kept):
                 more = 2 * end - len(self._kept)
@@ -133,23 +135,27 @@ class Restarted(_Solver):
             self._kept[start:end] = self._cycle_vectors()[:, : self._action.points]
             np.multiply(self._buffer[1:].T, self._hessenberg_part, out=self._hessenberg[start : end + 1, start:end])
 
-    def solve(self, vector: Array, transposed: bool, tolerance: float, traced: bool) -> tuple[Array, Trace | None]:
+    def solve(
+        self, vector: Array, transposed: bool, tolerance: float, decomposed: bool
+    ) -> tuple[Array, KrylovDecomposition | None]:
         if (norm := self._load(vector)) == 0:
             return self._of_zero()
         if self._tolerance not in (None, tolerance):
             self._mfn.setTolerances(tolerance, self._mfn.getTolerances()[1])
             self._tolerance = tolerance
-        self._is_cancelling, self._is_tracing, self.size = False, traced, 0
+        self._is_cancelling, self._is_decomposing, self.size = False, decomposed, 0
         result = self._run(transposed)
         if self._mfn.getConvergedReason() <= 0:
             raise ActionError(f"it stopped after {self._mfn.getIterationNumber()} iteration(s)")
         if self._is_cancelling:
             raise ActionError("its restarts lost their accuracy")
-        if not traced:
+        if not decomposed:
             return result, None
         below = self._hessenberg.diagonal(-1)[: self.size].tolist()
         size = below.index(0.0) + 1 if 0.0 in below else self.size  # A zero marks an invariant subspace.
-        return result, Trace(self._kept[:size], self._action.project(self._hessenberg[:size, :size].copy()), norm)
+        return result, KrylovDecomposition(
+            self._kept[:size], self._action.project(self._hessenberg[:size, :size].copy()), norm
+        )
 
 
 class Single(_Solver):
@@ -163,8 +169,8 @@ class Single(_Solver):
         self.needed = _TAIL
 
     def solve(
-        self, vector: Array, transposed: bool, tolerance: float, traced: bool
-    ) -> tuple[Array, Trace | None] | None:
+        self, vector: Array, transposed: bool, tolerance: float, decomposed: bool
+    ) -> tuple[Array, KrylovDecomposition | None] | None:
         if (norm := self._load(vector)) == 0:
             return self._of_zero()
         result, size, vectors = self._run(transposed), self._length, self._cycle_vectors()
@@ -183,7 +189,9 @@ class Single(_Solver):
         self.needed += _TAIL
         if (self.needed > size and not is_invariant) or not math.isfinite(shares[0]):
             return None
-        if not traced:
+        if not decomposed:
             return result, None
         hessenberg = self._buffer[1 : size + 1, :size].T * self._hessenberg_part[:size, :size]
-        return result, Trace(vectors[:size, : self._action.points], self._action.project(hessenberg), norm)
+        return result, KrylovDecomposition(
+            vectors[:size, : self._action.points], self._action.project(hessenberg), norm
+        )

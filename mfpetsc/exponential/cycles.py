@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from mfpetsc.arrays import Array
 from mfpetsc.exponential.arnoldi import Action, Restarted, Single
-from mfpetsc.exponential.trace import Trace
+from mfpetsc.exponential.decomposition import KrylovDecomposition
 from mfpetsc.parallel.petsc import Owner
 
 _LENGTHS = (6, 8, 10, 12, 14, 17, 20, 24, 28, 32, 40)
@@ -31,8 +31,8 @@ class Cycles(Owner):
         self._needed: dict[tuple[bool, float], int] = {}
 
     def solve(
-        self, vector: Array, transposed: bool, tolerance: float, traced: bool, restart: int, slack: float = 1.0
-    ) -> tuple[Array, Trace | None]:
+        self, vector: Array, transposed: bool, tolerance: float, decomposed: bool, restart: int, slack: float = 1.0
+    ) -> tuple[Array, KrylovDecomposition | None]:
         """Restarted cycles have `restart` vectors, and the last may add `slack` times the tolerance."""
         key = transposed, tolerance
         needed = self._needed.get(key, 12)
@@ -40,14 +40,14 @@ class Cycles(Owner):
             if length >= needed:
                 if length not in self._singles:
                     self._singles[length] = self.own(Single(self._action, length))
-                if found := self._singles[length].solve(vector, transposed, tolerance, traced):
+                if found := self._singles[length].solve(vector, transposed, tolerance, decomposed):
                     self._needed[key] = self._singles[length].needed + 1
                     return found
                 needed = length + length // 3
         solver = self._restarted_solver(restart, configurable=True)
-        if traced and not solver.is_arnoldi:  # The user's -mfn_type keeps no single basis.
+        if decomposed and not solver.is_arnoldi:  # The user's -mfn_type keeps no single basis.
             solver = self._restarted_solver(restart, configurable=False)
-        found = solver.solve(vector, transposed, slack * tolerance, traced)
+        found = solver.solve(vector, transposed, slack * tolerance, decomposed)
         self._needed[key] = solver.size
         return found
 

@@ -4,10 +4,10 @@ import numpy as np
 
 from mfpetsc.arrays import Array
 from mfpetsc.exponential.arnoldi import ActionError
+from mfpetsc.exponential.decomposition import KrylovDecomposition
 from mfpetsc.exponential.functions import DenseExponential
 from mfpetsc.exponential.generator import Generator
 from mfpetsc.exponential.route import Route
-from mfpetsc.exponential.trace import Trace
 from mfpetsc.parallel.petsc import Owner
 from mfpetsc.space.maps import LinearMap, dense_map
 
@@ -15,7 +15,7 @@ LARGEST_GRID = 2000
 
 
 class Dense(Route):
-    """Every rank forms the whole matrices and keeps its own rows. It cannot give a trace.
+    """Every rank forms the whole matrices and keeps its own rows. It cannot give a decomposition.
 
     A matrix that comes only once is cheaper to exponentiate with its border. When the same G and τ
     come again, exp(τG) and φ₁(τG) are formed, and serve for every source from then on.
@@ -74,8 +74,10 @@ class Dense(Route):
                 own[: generator.points, column] += step * generator.coupling.apply(unit * 1.0)
         return generator.grid.team.sum(whole)
 
-    def act(self, vector: Array, transposed: bool, tolerance: float, traced: bool) -> tuple[Array, Trace | None]:
-        assert self._exponential is not None and not traced
+    def act(
+        self, vector: Array, transposed: bool, tolerance: float, decomposed: bool
+    ) -> tuple[Array, KrylovDecomposition | None]:
+        assert self._exponential is not None and not decomposed
         points = self.generator.points
         result = self._exponential.transposed(vector) if transposed else self._exponential(vector)
         if self._phi is not None and transposed:

@@ -27,7 +27,7 @@ from mfpetsc.space.grid import Grid
 
 
 @dataclass(frozen=True)
-class Coupling:
+class NonLocalTerm:
     """A non-local term that is added to G. With `factors` (U, V), it is U Vᵀ."""
 
     apply: Callable[[Array], Array]
@@ -55,7 +55,7 @@ class Generator(Owner):
             planes[1 + dimension : -1],
         )
         self.source = np.zeros(grid.shape)
-        self.coupling: Coupling | None = None
+        self.coupling: NonLocalTerm | None = None
         self.source_scale = 0.0
         """The source column is stored divided by this, and so the extra entry of a vector stands for it."""
         self._tallies, self._step = tallies, 0.0

@@ -8,10 +8,10 @@ import mfpetsc.loops as loops
 from mfpetsc.arrays import Array
 from mfpetsc.exponential.arnoldi import Action
 from mfpetsc.exponential.cycles import Cycles
+from mfpetsc.exponential.decomposition import KrylovDecomposition
 from mfpetsc.exponential.functions import make_function
 from mfpetsc.exponential.generator import Generator
 from mfpetsc.exponential.route import Route
-from mfpetsc.exponential.trace import Trace
 
 _SINGLE_VALUES = 1e5
 """One long cycle is faster than several short ones if its basis has no more values than this on a rank."""
@@ -60,5 +60,7 @@ class Krylov(Route):
             self._solvers[coupled] = self.own(Cycles(action, int(_SINGLE_VALUES / self._points)))
         return self._solvers[coupled]
 
-    def act(self, vector: Array, transposed: bool, tolerance: float, traced: bool) -> tuple[Array, Trace | None]:
-        return self._solver().solve(vector, transposed, tolerance, traced, self._restart)
+    def act(
+        self, vector: Array, transposed: bool, tolerance: float, decomposed: bool
+    ) -> tuple[Array, KrylovDecomposition | None]:
+        return self._solver().solve(vector, transposed, tolerance, decomposed, self._restart)

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfpetsc.arrays import Array
+from mfpetsc.exponential.decomposition import KrylovDecomposition
 from mfpetsc.exponential.functions import DenseExponential
-from mfpetsc.exponential.trace import Trace
 from mfpetsc.space.grid import Grid
 
 
@@ -22,7 +22,14 @@ class Pairing:
     occupancy: Array
 
 
-def pair(adjoint: Trace, mass: Trace, step: float, grid: Grid, tolerance: float, expm: DenseExponential) -> Pairing:
+def pair(
+    adjoint: KrylovDecomposition,
+    mass: KrylovDecomposition,
+    step: float,
+    grid: Grid,
+    tolerance: float,
+    expm: DenseExponential,
+) -> Pairing:
     """Van Loan's block exponential gives ∫₀¹ exp((1 − θ)S) e₁ e₁ᵀ exp(θTᵀ) dθ. A zero added to S gives ∫m."""
     rows = len(adjoint.projected)
     block = np.zeros((rows + 1 + len(mass.projected),) * 2)

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from mfpetsc.arrays import Array
 from mfpetsc.errors import BreakdownError, InputError
 from mfpetsc.exponential.arnoldi import ActionError
+from mfpetsc.exponential.decomposition import KrylovDecomposition
 from mfpetsc.exponential.dense import LARGEST_GRID, Dense
 from mfpetsc.exponential.functions import DenseExponential
 from mfpetsc.exponential.generator import Generator
@@ -18,7 +19,6 @@ from mfpetsc.exponential.krylov import Krylov
 from mfpetsc.exponential.pairing import Pairing, is_large, pair
 from mfpetsc.exponential.route import Route
 from mfpetsc.exponential.shift_invert import ShiftInvert
-from mfpetsc.exponential.trace import Trace
 from mfpetsc.parallel.petsc import Owner
 
 ROUTES: dict[str, type[Route]] = {route.name: route for route in (Krylov, ShiftInvert, Dense)}
@@ -43,7 +43,7 @@ class Step:
 
 @dataclass(slots=True)
 class Keep:
-    """A request for traces of this `accuracy`. They are compressed unless they fit into the bytes of `room`."""
+    """A request for decompositions of this `accuracy`. They are compressed unless they fit into the bytes of `room`."""
 
     accuracy: float
     room: float = 0.0
@@ -56,7 +56,7 @@ class Transported:
     masses: Array
     cost: float
     tallies: Array
-    traces: list[Trace] | None
+    decompositions: list[KrylovDecomposition] | None
 
 
 class Propagator(Owner):
@@ -84,46 +84,49 @@ class Propagator(Owner):
                 vector = route.act(vector, False, step.tolerance / substeps, False)[0]
             return self._field(vector)
 
-        return self._attempt(work, step, traced=False)
+        return self._attempt(work, step, decomposed=False)
 
     def transport(self, masses: Array, step: Step, keep: Keep | None = None) -> Transported:
         """Move masses by the transposed generator.
 
-        Traces spare `pull_back` from doing it again.
+        Its Krylov decompositions spare `pull_back` from doing it again.
         """
-        traced = keep is not None and self._choice != "dense"
+        decomposed = keep is not None and self._choice != "dense"
 
         def work(route: Route, substeps: int) -> Transported:
-            vector, traces = self._extended(masses), []
+            vector, decompositions = self._extended(masses), []
             for _ in range(substeps):
-                vector, trace = route.act(vector, True, step.tolerance / substeps, traced)
-                traces += [self._keep(trace, keep, substeps)] if keep and trace else []
+                vector, decomposition = route.act(vector, True, step.tolerance / substeps, decomposed)
+                decompositions += [self._keep(decomposition, keep, substeps)] if keep and decomposition else []
             points, scale = self.generator.points, self.generator.source_scale
             return Transported(
-                self._field(vector), vector[points] * scale, vector[points + 1 :], traces if traced else None
+                self._field(vector),
+                vector[points] * scale,
+                vector[points + 1 :],
+                decompositions if decomposed else None,
             )
 
-        return self._attempt(work, step, traced)
+        return self._attempt(work, step, decomposed)
 
-    def _keep(self, trace: Trace, keep: Keep, substeps: int = 1) -> Trace:
+    def _keep(self, decomposition: KrylovDecomposition, keep: Keep, substeps: int = 1) -> KrylovDecomposition:
         grid = self.generator.grid
-        size = 8 * len(trace.basis) * grid.mesh.size / grid.team.size
-        if is_large(grid, len(trace.basis)) and size > min(keep.room / substeps, _CACHED):
-            return trace.compressed(keep.accuracy, self._expm)
-        return trace.copy()
+        size = 8 * len(decomposition.basis) * grid.mesh.size / grid.team.size
+        if is_large(grid, len(decomposition.basis)) and size > min(keep.room / substeps, _CACHED):
+            return decomposition.compressed(keep.accuracy, self._expm)
+        return decomposition.copy()
 
     def pull_back(
         self,
         adjoint: Array,
         masses: Callable[[], Array],
-        traces: list[Trace] | None,
+        decompositions: list[KrylovDecomposition] | None,
         step: Step,
         contract: Callable[[Pairing], Array],
     ) -> tuple[Array, Array]:
         """`advance` the adjoint, and sum `contract` over the substeps' pairings with the moving masses."""
 
         def work(route: Route, substeps: int) -> tuple[Array, Array]:
-            known = traces if traces and len(traces) == substeps else None
+            known = decompositions if decompositions and len(decompositions) == substeps else None
             starts = [] if known else [self._extended(masses())]
             while not known and len(starts) < substeps:
                 starts.append(route.act(starts[-1], True, step.tolerance, False)[0])
@@ -139,7 +142,7 @@ class Propagator(Owner):
                 shares = [shares[0] + share if shares else share]
             return self._field(vector), shares[0]
 
-        return self._attempt(work, step, traced=True)
+        return self._attempt(work, step, decomposed=True)
 
     def _extended(self, values: Array, source_entry: float = 0.0) -> Array:
         points, vector = self.generator.points, np.empty(self.generator.rows)
@@ -150,11 +153,11 @@ class Propagator(Owner):
     def _field(self, vector: Array) -> Array:
         return vector[: self.generator.points].reshape(self.generator.grid.shape)
 
-    def _pick(self, stiffness: float, step: Step, traced: bool) -> str:
-        if self._choice != "auto" and not (traced and self._choice == "dense"):
+    def _pick(self, stiffness: float, step: Step, decomposed: bool) -> str:
+        if self._choice != "auto" and not (decomposed and self._choice == "dense"):
             return self._choice
         mesh, coupling = self.generator.grid.mesh, self.generator.coupling
-        if step.repeats and not traced and mesh.size <= 400:
+        if step.repeats and not decomposed and mesh.size <= 400:
             return "dense"
         if mesh.dimension > 1:  # An LU costs as much as a thousand products, and is not distributed.
             return (
@@ -170,12 +173,12 @@ class Propagator(Owner):
             self._routes[name] = self.own(ROUTES[name](self.generator))
         return self._routes[name]
 
-    def _attempt(self, work: Callable[[Route, int], _Result], step: Step, traced: bool) -> _Result:
+    def _attempt(self, work: Callable[[Route, int], _Result], step: Step, decomposed: bool) -> _Result:
         generator = self.generator
         sizes = [2 * step.length * float(np.abs(generator.diagonal).max()), step.courant, float(generator.source.sum())]
         sizes = [size if math.isfinite(size) else math.inf for size in sizes]
         stiffness, courant, source = generator.grid.team.max(np.array(sizes)).tolist()
-        name, reason = self._pick(stiffness, step, traced), "its matrix is not finite, or far too stiff"
+        name, reason = self._pick(stiffness, step, decomposed), "its matrix is not finite, or far too stiff"
         if stiffness + courant < 1e15 and source < np.inf:
             for route_name, factor in ((name, 1), (name, 3), ("krylov", 1 if name != "krylov" else 9)):
                 route = self._route(route_name)

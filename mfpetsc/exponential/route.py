@@ -3,8 +3,8 @@
 from abc import ABC, abstractmethod
 
 from mfpetsc.arrays import Array
+from mfpetsc.exponential.decomposition import KrylovDecomposition
 from mfpetsc.exponential.generator import Generator
-from mfpetsc.exponential.trace import Trace
 from mfpetsc.parallel.petsc import Owner
 
 
@@ -26,5 +26,7 @@ class Route(Owner, ABC):
         """Take the generator's present values, for steps of this length and ‖τG‖."""
 
     @abstractmethod
-    def act(self, vector: Array, transposed: bool, tolerance: float, traced: bool) -> tuple[Array, Trace | None]:
+    def act(
+        self, vector: Array, transposed: bool, tolerance: float, decomposed: bool
+    ) -> tuple[Array, KrylovDecomposition | None]:
         """exp(step·Â) or its transpose, times `vector`. Raises `ActionError` on failure."""

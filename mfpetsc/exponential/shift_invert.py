@@ -9,11 +9,11 @@ from slepc4py import SLEPc
 from mfpetsc.arrays import Array
 from mfpetsc.exponential.arnoldi import Action, ActionError
 from mfpetsc.exponential.cycles import Cycles
+from mfpetsc.exponential.decomposition import KrylovDecomposition
 from mfpetsc.exponential.functions import make_function
 from mfpetsc.exponential.generator import Generator
 from mfpetsc.exponential.inverse import Inverse
 from mfpetsc.exponential.route import Route
-from mfpetsc.exponential.trace import Trace
 from mfpetsc.space.maps import shared_vector
 
 _SHIFT = 10.0
@@ -103,12 +103,14 @@ class ShiftInvert(Route):
             self._solvers[key] = self.own(Cycles(action, 20 if generator.grid.mesh.size < 20_000 * team.size else 0))
         return self._solvers[key]
 
-    def act(self, vector: Array, transposed: bool, tolerance: float, traced: bool) -> tuple[Array, Trace | None]:
+    def act(
+        self, vector: Array, transposed: bool, tolerance: float, decomposed: bool
+    ) -> tuple[Array, KrylovDecomposition | None]:
         self._inner_failure = False
         lu = self._transposed if transposed and self._transposed else self._lu
         # MFN always runs two cycles, and each costs as much again as its solves: aim at exactly two.
         restart = 7 if tolerance < 2e-8 else 5 if tolerance < 5e-7 else 4
-        result = self._solver(lu).solve(vector, transposed and lu is self._lu, tolerance, traced, restart, _SLACK)
+        result = self._solver(lu).solve(vector, transposed and lu is self._lu, tolerance, decomposed, restart, _SLACK)
         if self._inner_failure or lu.has_failed:
             raise ActionError("a linear solve within it failed")
         return result

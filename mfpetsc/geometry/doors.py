@@ -46,15 +46,17 @@ def side_box(mesh: Mesh, axis: int, upper: bool) -> Box:
 def rankings(problem: Specification, on_sides: bool) -> dict[tuple[int, ...], frozenset[int]]:
     """The lists of exits that populations have, each with those populations. Where two overlap, the first counts."""
     users: dict[tuple[int, ...], frozenset[int]] = {}
-    for crowd in range(len(problem.populations)):
-        own = tuple(k for k, door in enumerate(problem.exits) if crowd in door.serves and bool(door.where) == on_sides)
-        users[own] = users.get(own, frozenset()) | {crowd}
+    for population in range(len(problem.populations)):
+        own = tuple(
+            k for k, door in enumerate(problem.exits) if population in door.serves and bool(door.where) == on_sides
+        )
+        users[own] = users.get(own, frozenset()) | {population}
     return users
 
 
 def find_doors(scope: Scope, mesh: Mesh, owners: Owners | None) -> list[Door]:
     ranked = rankings(scope.problem, on_sides=True).items()
-    return [door for exits, crowds in ranked for door in _measure(scope, mesh, owners, exits, crowds)]
+    return [door for exits, populations in ranked for door in _measure(scope, mesh, owners, exits, populations)]
 
 
 def _measure(

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from mfpetsc.arrays import Array
+from mfpetsc.geometry.boundary import points_of
 from mfpetsc.geometry.quadrature import Function, lay_probes
 from mfpetsc.geometry.roughness import can_be_rough, find_roughness
-from mfpetsc.geometry.shore import points_of
 from mfpetsc.geometry.survey import Geometry
 from mfpetsc.problem.data.people import People
 from mfpetsc.problem.data.samples import Samples

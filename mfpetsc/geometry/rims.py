@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfpetsc.arrays import Array
+from mfpetsc.geometry.boundary import EmbeddedBoundary, from_points, points_of
 from mfpetsc.geometry.doors import rankings
-from mfpetsc.geometry.shore import Shore, from_points, points_of
 from mfpetsc.problem.definition.areas import inside, probe_spacing
 from mfpetsc.problem.definition.schema import Area, Drawn, Specification
 
@@ -22,7 +22,7 @@ _SHORTEST, _LONGEST = 0.25, 4.0
 
 @dataclass(frozen=True, eq=False)
 class Rim:
-    """One exit's, for the populations that it `serves`. `points` index the shore, and `normals` are theirs.
+    """One exit's, for the populations that it `serves`. `points` index the embedded boundary, and `normals` are theirs.
 
     `cells` are flat indices, with their true `areas` of it. Where it absorbs, those that are `taken` hold no mass.
     """
@@ -36,14 +36,14 @@ class Rim:
     taken: Array
 
 
-def find_rims(problem: Specification, shore: Shore) -> list[Rim]:
+def find_rims(problem: Specification, boundary: EmbeddedBoundary) -> list[Rim]:
     rims = []
-    for exits, crowds in rankings(problem, on_sides=False).items():
+    for exits, populations in rankings(problem, on_sides=False).items():
         for rank, number in enumerate(exits):
             region, beta = problem.exits[number].region, problem.exits[number].beta
             assert region
-            if len(points := _claimed(problem, shore, number, exits[:rank])):
-                own = measured = shore.only(points)
+            if len(points := _claimed(problem, boundary, number, exits[:rank])):
+                own = measured = boundary.only(points)
                 cells, normals, areas = np.unique(own.cells), own.headings, own.areas
                 if not math.isinf(beta):
                     normals, finer = _normals(own, region, problem), own.finer()
@@ -53,13 +53,13 @@ def find_rims(problem: Specification, shore: Shore) -> list[Rim]:
                     )
                     cells = np.union1d(cells, measured.cells)
                 areas = np.bincount(np.searchsorted(cells, measured.cells), areas, len(cells))
-                rims.append(Rim(number, crowds, points, normals, cells, areas, _taken(shore, own, cells)))
+                rims.append(Rim(number, populations, points, normals, cells, areas, _taken(boundary, own, cells)))
     return rims
 
 
-def _claimed(problem: Specification, shore: Shore, number: int, earlier: Sequence[int]) -> Array:
-    """The points of the shore that an exit has, and no `earlier` one. A hair of a gap before it is no wall."""
-    near, far = shore.beyond(0.01), shore.beyond(0.25)
+def _claimed(problem: Specification, boundary: EmbeddedBoundary, number: int, earlier: Sequence[int]) -> Array:
+    """The boundary's points that an exit has, and no `earlier` one. A hair of a gap before it is no wall."""
+    near, far = boundary.beyond(0.01), boundary.beyond(0.25)
 
     def has(region: Area | None) -> Array:
         assert region
@@ -73,60 +73,62 @@ def _claimed(problem: Specification, shore: Shore, number: int, earlier: Sequenc
     return np.flatnonzero(free)
 
 
-def _normals(shore: Shore, region: Area, problem: Specification) -> Array:
+def _normals(boundary: EmbeddedBoundary, region: Area, problem: Specification) -> Array:
     if isinstance(region, Drawn) and region.pixels:
         pixels = np.zeros(problem.mesh.dimension)
         pixels[:2] = np.divide(problem.mesh.lengths[:2], region.pixels)
-        normals = shore.smoothed(shore.normals([size * pixels.max() for size in (1.5, 2.5, 3.5)]), 3 * pixels.max())
-        return np.where(shore.is_level(pixels), shore.headings, normals)  # That keeps corners sharp.
-    return shore.normals([probe_spacing(problem.mesh).min() / 20])
+        normals = boundary.smoothed(
+            boundary.normals([size * pixels.max() for size in (1.5, 2.5, 3.5)]), 3 * pixels.max()
+        )
+        return np.where(boundary.is_level(pixels), boundary.headings, normals)  # That keeps corners sharp.
+    return boundary.normals([probe_spacing(problem.mesh).min() / 20])
 
 
-def _taken(shore: Shore, own: Shore, cells: Array) -> Array:
-    """The cells of whose shore the exit is half or more. A door that is narrower than that keeps its best cell."""
+def _taken(boundary: EmbeddedBoundary, own: EmbeddedBoundary, cells: Array) -> Array:
+    """The cells of whose boundary the exit is half or more. A door that is narrower than that keeps its best cell."""
     from scipy.ndimage import maximum_filter
 
-    mesh = shore.cuts.mesh
-    exit_area, whole = (np.bincount(part.cells, part.areas, mesh.size)[cells] for part in (own, shore))
+    mesh = boundary.cuts.mesh
+    exit_area, whole = (np.bincount(part.cells, part.areas, mesh.size)[cells] for part in (own, boundary))
     shares = np.zeros(mesh.shape, np.float32)
     shares.flat[cells] = exit_area / (whole + 1e-300)
     best = maximum_filter(shares, 3, mode=["wrap" if wraps else "constant" for wraps in mesh.periodic[::-1]])
     return shares.flat[cells] >= best.flat[cells].clip(1e-30, 0.5)
 
 
-def edge_lengths(problem: Specification, shore: Shore, rims: list[Rim]) -> list[tuple[Array, Array]]:
+def edge_lengths(problem: Specification, boundary: EmbeddedBoundary, rims: list[Rim]) -> list[tuple[Array, Array]]:
     """Per axis, the flat indices of the edges that lead to a rim, and their lengths."""
-    mesh, by_axis = shore.cuts.mesh, []
+    mesh, by_axis = boundary.cuts.mesh, []
     absorbing = [rim for rim in rims if math.isinf(problem.exits[rim.exit].beta)]
     leaking = [rim for rim in rims if 0 < problem.exits[rim.exit].beta < math.inf]
     for axis, spacing in enumerate(mesh.spacing):
         lengths = np.full(mesh.size, spacing)
         if leaking:
-            _reach_to_flat_rims(lengths, shore.only(np.concatenate([rim.points for rim in leaking])), axis)
+            _reach_to_flat_rims(lengths, boundary.only(np.concatenate([rim.points for rim in leaking])), axis)
         if absorbing:
             drains = np.unique(np.concatenate([rim.cells[rim.taken] for rim in absorbing]))
-            _reach_to_drains(lengths, shore.only(np.concatenate([rim.points for rim in absorbing])), drains, axis)
+            _reach_to_drains(lengths, boundary.only(np.concatenate([rim.points for rim in absorbing])), drains, axis)
         edges = np.flatnonzero(lengths != spacing)
         by_axis.append((edges, lengths[edges].clip(_SHORTEST * spacing, _LONGEST * spacing)))
     return by_axis
 
 
-def _reach_to_flat_rims(lengths: Array, shore: Shore, axis: int) -> None:
+def _reach_to_flat_rims(lengths: Array, boundary: EmbeddedBoundary, axis: int) -> None:
     """A slanted rim needs none of this: it passes the cells' points on either side alike, and the errors cancel."""
-    cells, index = np.unique(shore.cells, return_inverse=True)
+    cells, index = np.unique(boundary.cells, return_inverse=True)
     heading, offset = (
-        np.bincount(index, shore.areas * values[axis]) / np.bincount(index, shore.areas)
-        for values in (shore.headings, from_points(shore.cuts.mesh, shore.cells, shore.positions))
+        np.bincount(index, boundary.areas * values[axis]) / np.bincount(index, boundary.areas)
+        for values in (boundary.headings, from_points(boundary.cuts.mesh, boundary.cells, boundary.positions))
     )
-    lengths[shore.cuts.step(cells[heading > 0.999], axis, -1)] += offset[heading > 0.999]
+    lengths[boundary.cuts.step(cells[heading > 0.999], axis, -1)] += offset[heading > 0.999]
     lengths[cells[heading < -0.999]] -= offset[heading < -0.999]
 
 
-def _reach_to_drains(lengths: Array, shore: Shore, drains: Array, axis: int) -> None:
+def _reach_to_drains(lengths: Array, boundary: EmbeddedBoundary, drains: Array, axis: int) -> None:
     """As far along the axis as the rim's nearest tangent is. That is exact for a density that falls linearly to it."""
-    cuts, nearest = shore.cuts, shore.nearest()
+    cuts, nearest = boundary.cuts, boundary.nearest()
     for step in (1, -1):
         cells = np.setdiff1d(cuts.step(drains, axis, -step), drains)
-        ways = from_points(cuts.mesh, cells, shore.positions[:, nearest(points_of(cuts.mesh, cells))])
+        ways = from_points(cuts.mesh, cells, boundary.positions[:, nearest(points_of(cuts.mesh, cells))])
         reach = (ways**2).sum(axis=0) / np.maximum(step * ways[axis], 1e-9 * cuts.mesh.spacing[axis])
         lengths[cells if step > 0 else cuts.step(cells, axis, -1)] = reach

@@ -10,11 +10,11 @@ import numpy as np
 
 from mfpetsc.arrays import Array, Box, Values, along
 from mfpetsc.errors import InputError
+from mfpetsc.geometry.boundary import EmbeddedBoundary
 from mfpetsc.geometry.cuts import Cuts
 from mfpetsc.geometry.doors import Door, find_doors, side_box
 from mfpetsc.geometry.lattice import Lattice
 from mfpetsc.geometry.rims import Rim, edge_lengths, find_rims
-from mfpetsc.geometry.shore import Shore
 from mfpetsc.problem.definition.areas import DIVISIONS, inside, solid_of
 from mfpetsc.problem.definition.schema import Area, Drawn, Specification
 from mfpetsc.problem.definition.scope import Scope
@@ -26,7 +26,7 @@ _ROOMY = 3
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """Every rank holds this whole. `cuts` is None if nothing is solid, and `shore` if no exit is a region.
+    """Every rank holds this whole. `cuts` is None if nothing is solid, and `boundary` if no exit is a region.
 
     `stretched` gives, per axis, the edges that are not one spacing long, and their lengths.
     """
@@ -35,7 +35,7 @@ class Geometry:
     doors: tuple[Door, ...]
     cuts: Cuts | None = None
     rims: tuple[Rim, ...] = ()
-    shore: Shore | None = None
+    boundary: EmbeddedBoundary | None = None
     stretched: Sequence[tuple[Array, Array]] = ()
 
     @property
@@ -147,8 +147,8 @@ def lay_out(problem: Specification, mesh: Mesh) -> Geometry:
     geometry = Geometry(mesh, tuple(find_doors(Scope(problem), mesh, cuts.owners if cuts else None)), cuts)
     if cuts is None or not any(door.region for door in problem.exits):
         return geometry
-    rims = find_rims(problem, shore := Shore.of(cuts))
-    return replace(geometry, rims=tuple(rims), shore=shore, stretched=edge_lengths(problem, shore, rims))
+    rims = find_rims(problem, boundary := EmbeddedBoundary.of(cuts))
+    return replace(geometry, rims=tuple(rims), boundary=boundary, stretched=edge_lengths(problem, boundary, rims))
 
 
 def survey(problem: Specification) -> Geometry:

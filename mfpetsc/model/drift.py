@@ -2,15 +2,15 @@
 
 from mfpetsc.model.edge_terms import EdgeTerms
 from mfpetsc.model.part import Derivative, Frozen, Motion, Part, Sensitivity
-from mfpetsc.space.level import Crowd
+from mfpetsc.space.level import DiscretePopulation
 
 
 class Drift(Part):
-    def __init__(self, crowd: Crowd) -> None:
-        super().__init__(crowd)
-        self._terms = EdgeTerms(crowd, crowd.population.drift)
-        self._axes = [axis for axis, term in enumerate(crowd.population.drift) if not term.is_zero]
-        self.reads_density = self._terms.is_feeling
+    def __init__(self, population: DiscretePopulation) -> None:
+        super().__init__(population)
+        self._terms = EdgeTerms(population, population.definition.drift)
+        self._axes = [axis for axis, term in enumerate(population.definition.drift) if not term.is_zero]
+        self.reads_density = self._terms.is_coupled
 
     def add(self, frozen: Frozen, motion: Motion) -> None:
         for axis in self._axes:

@@ -4,16 +4,16 @@ import numpy as np
 
 from mfpetsc.arrays import Values
 from mfpetsc.model.part import Frozen, Motion, Part
-from mfpetsc.space.level import Crowd
+from mfpetsc.space.level import DiscretePopulation
 
 
 class Exits(Part):
-    def __init__(self, crowd: Crowd) -> None:
-        super().__init__(crowd)
+    def __init__(self, population: DiscretePopulation) -> None:
+        super().__init__(population)
         self._loss: Values = 0.0
-        if crowd.room.leaks:
-            self._loss = np.zeros(crowd.grid.shape)
-            for indices, rates in crowd.room.leaks:
+        if population.room.leaks:
+            self._loss = np.zeros(population.grid.shape)
+            for indices, rates in population.room.leaks:
                 self._loss.flat[indices] += rates
 
     def add(self, frozen: Frozen, motion: Motion) -> None:

@@ -6,15 +6,17 @@ from mfpetsc.arrays import Array
 from mfpetsc.model.part import Derivative, Frozen, Motion, Part, Sensitivity
 from mfpetsc.space.kernels import build_interaction
 from mfpetsc.space.kernels.base import ON_EDGES
-from mfpetsc.space.level import Crowd
+from mfpetsc.space.level import DiscretePopulation
 
 
 class Interaction(Part):
     reads_linearly = True
 
-    def __init__(self, crowd: Crowd) -> None:
-        super().__init__(crowd)
-        self._map = build_interaction(crowd.level.setting.kernels[crowd.population.interaction], crowd.grid, ON_EDGES)
+    def __init__(self, population: DiscretePopulation) -> None:
+        super().__init__(population)
+        self._map = build_interaction(
+            population.level.setting.kernels[population.definition.interaction], population.grid, ON_EDGES
+        )
         if self._map:
             self.reads_density = True
             self.own(self._map)

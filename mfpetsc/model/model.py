@@ -15,8 +15,8 @@ from mfpetsc.model.part import Derivative, Frozen, Motion, Part, Sensitivity
 from mfpetsc.model.running_cost import RunningCost
 from mfpetsc.model.steering import Steering
 from mfpetsc.model.terminal_cost import TerminalCost
-from mfpetsc.space.feelings import Felt, Slopes
-from mfpetsc.space.level import Crowd
+from mfpetsc.space.couplings import Coupling, Slopes
+from mfpetsc.space.level import DiscretePopulation
 
 PARTS: list[type[Part]] = [Noise, Steering, Interaction, Drift, Exits, RunningCost, TerminalCost]
 
@@ -24,14 +24,14 @@ PARTS: list[type[Part]] = [Noise, Steering, Interaction, Drift, Exits, RunningCo
 class Model(Part):
     """One of the `kinds` of parts must be `Steering`, which says what a control means. It comes after the noise."""
 
-    def __init__(self, crowd: Crowd, kinds: Sequence[type[Part]] = PARTS) -> None:
-        super().__init__(crowd)
+    def __init__(self, population: DiscretePopulation, kinds: Sequence[type[Part]] = PARTS) -> None:
+        super().__init__(population)
         with self.building():
-            self.parts = [self.own(kind(crowd)) for kind in kinds]
+            self.parts = [self.own(kind(population)) for kind in kinds]
         (self.steering,) = (part for part in self.parts if isinstance(part, Steering))
         self.reads_density = any(part.reads_density for part in self.parts)
         self.reads_linearly = all(part.reads_linearly for part in self.parts if part.reads_density)
-        self.edge_shape, self._open = crowd.cells.area.shape, crowd.cells.open * 1.0
+        self.edge_shape, self._open = population.cells.area.shape, population.cells.open * 1.0
         self._with = {
             name: [part for part in self.parts if getattr(type(part), name) is not getattr(Part, name)]
             for name in ("add", "pull_back", "cost", "slopes")
@@ -75,17 +75,17 @@ class Model(Part):
         for part in self._with["pull_back"]:
             part.pull_back(frozen, sensitivity, derivative)
 
-    def cost(self, time: float, felt: Felt) -> Values:
-        return _total(part.cost(time, felt) for part in self._with["cost"])
+    def cost(self, time: float, coupling: Coupling) -> Values:
+        return _total(part.cost(time, coupling) for part in self._with["cost"])
 
-    def slopes(self, time: float, felt: Felt) -> Slopes:
-        return _merged([part.slopes(time, felt) for part in self._with["slopes"]])
+    def slopes(self, time: float, coupling: Coupling) -> Slopes:
+        return _merged([part.slopes(time, coupling) for part in self._with["slopes"]])
 
-    def final_cost(self, felt: Felt) -> Values:
-        return _total(part.final_cost(felt) for part in self.parts)
+    def final_cost(self, coupling: Coupling) -> Values:
+        return _total(part.final_cost(coupling) for part in self.parts)
 
-    def final_slopes(self, felt: Felt) -> Slopes:
-        return _merged([part.final_slopes(felt) for part in self.parts])
+    def final_slopes(self, coupling: Coupling) -> Slopes:
+        return _merged([part.final_slopes(coupling) for part in self.parts])
 
 
 def _merged(shares: list[Slopes]) -> Slopes:

@@ -9,20 +9,24 @@ import numpy as np
 
 from mfpetsc.arrays import Values
 from mfpetsc.model.part import Frozen, Motion, Part
-from mfpetsc.space.level import Crowd
+from mfpetsc.space.level import DiscretePopulation
 
 
 class Noise(Part):
-    def __init__(self, crowd: Crowd) -> None:
-        super().__init__(crowd)
-        self._sigma = {term: crowd.at_points(term, harmonic=True) for term in dict.fromkeys(crowd.population.sigma)}
+    def __init__(self, population: DiscretePopulation) -> None:
+        super().__init__(population)
+        self._sigma = {
+            term: population.at_points(term, harmonic=True) for term in dict.fromkeys(population.definition.sigma)
+        }
         self._uses_time = any(sigma.uses_time for sigma in self._sigma.values())
-        self._blur = [0.0 if s.is_zero else crowd.level.setting.blur / 2 for s in crowd.population.selectivity]
+        self._blur = [
+            0.0 if s.is_zero else population.level.setting.blur / 2 for s in population.definition.selectivity
+        ]
         self._shares: list[tuple[Values, Values]] = []
 
     def _update(self, time: float) -> None:
         diffusions, self._shares = {term: sigma(time) ** 2 / 2 for term, sigma in self._sigma.items()}, []
-        for axis, (term, length) in enumerate(zip(self.crowd.population.sigma, self.cells.lengths, strict=True)):
+        for axis, (term, length) in enumerate(zip(self.population.definition.sigma, self.cells.lengths, strict=True)):
             if term.names - {"t"}:
                 field = diffusions[term] * self.cells.free
                 ahead = self.grid.ahead(field, axis)

@@ -11,8 +11,8 @@ import numpy as np
 
 from mfpetsc.arrays import Array, Values
 from mfpetsc.parallel.petsc import Owner
-from mfpetsc.space.feelings import Felt, Slopes
-from mfpetsc.space.level import Crowd
+from mfpetsc.space.couplings import Coupling, Slopes
+from mfpetsc.space.level import DiscretePopulation
 
 
 @dataclass(slots=True, eq=False)
@@ -21,12 +21,12 @@ class Frozen:
 
     start: float
     length: float
-    felt: Felt
+    coupling: Coupling
     control: Array | None
 
     @property
     def density(self) -> Array:
-        return self.felt.density
+        return self.coupling.density
 
     @property
     def time(self) -> float:
@@ -102,9 +102,9 @@ class Part(Owner):
         """Whether `cost` may be other than zero. If no part's is, the sweeps do not ask for it."""
         return type(self).cost is not Part.cost
 
-    def __init__(self, crowd: Crowd) -> None:
+    def __init__(self, population: DiscretePopulation) -> None:
         super().__init__()
-        self.crowd, self.grid, self.cells = crowd, crowd.grid, crowd.cells
+        self.population, self.grid, self.cells = population, population.grid, population.cells
 
     def add(self, frozen: Frozen, motion: Motion) -> None:
         """Add this part's share of a step."""
@@ -119,19 +119,19 @@ class Part(Owner):
     def pull_back(self, frozen: Frozen, sensitivity: Sensitivity, derivative: Derivative) -> None:
         """Add what J gains through that share from the control and the frozen density."""
 
-    def cost(self, time: float, felt: Felt) -> Values:
+    def cost(self, time: float, coupling: Coupling) -> Values:
         """The cost per unit of volume and time that a `Motion`'s rate does not hold. It is taken at time nodes."""
         return 0.0
 
-    def slopes(self, time: float, felt: Felt) -> Slopes:
+    def slopes(self, time: float, coupling: Coupling) -> Slopes:
         """The derivatives of `cost`."""
         return {}
 
-    def final_cost(self, felt: Felt) -> Values:
+    def final_cost(self, coupling: Coupling) -> Values:
         """The cost per unit of volume at the horizon."""
         return 0.0
 
-    def final_slopes(self, felt: Felt) -> Slopes:
+    def final_slopes(self, coupling: Coupling) -> Slopes:
         """The derivatives of `final_cost`."""
         return {}
 

@@ -10,19 +10,21 @@ from mfpetsc.model.part import Frozen, Motion, Part
 from mfpetsc.problem.expressions.calculus import fold, is_affine
 from mfpetsc.problem.expressions.structure import share_without
 from mfpetsc.problem.expressions.terms import Term
-from mfpetsc.space.feelings import Felt, Slopes
-from mfpetsc.space.level import Crowd
+from mfpetsc.space.couplings import Coupling, Slopes
+from mfpetsc.space.level import DiscretePopulation
 
 
 class SplitCost:
     """a comes from the summands of e that feel nothing but `rho`. Collective."""
 
-    def __init__(self, crowd: Crowd, term: Term) -> None:
-        self.whole = self._own = crowd.at_points(term)
-        if others := set(self.whole.felt) - {"rho"}:
-            self._own = crowd.at_points(Term(term.label, fold(share_without(term.node, others), {})))
-        densities = (0.0, 1e-6 * crowd.typical_density, crowd.initial_peak)
-        self._nothing, *self._probes = ({"rho": np.broadcast_to(density, crowd.grid.shape)} for density in densities)
+    def __init__(self, population: DiscretePopulation, term: Term) -> None:
+        self.whole = self._own = population.at_points(term)
+        if others := set(self.whole.coupled_names) - {"rho"}:
+            self._own = population.at_points(Term(term.label, fold(share_without(term.node, others), {})))
+        densities = (0.0, 1e-6 * population.typical_density, population.initial_peak)
+        self._nothing, *self._probes = (
+            {"rho": np.broadcast_to(density, population.grid.shape)} for density in densities
+        )
         self._is_affine = is_affine(self._own.term.node)
         self.is_exact = self._is_affine and not others
         """Whether the remainder feels nothing."""
@@ -42,26 +44,26 @@ class SplitCost:
     def constant_part(self, time: float) -> Values:
         return self.whole(time, self._nothing)
 
-    def remainder(self, time: float, felt: Felt) -> Values:
+    def remainder(self, time: float, coupling: Coupling) -> Values:
         if self.is_exact:
             return self.constant_part(time)
-        return self.whole(time, felt.seen_by(self.whole)) - self.rate(time) * felt.density
+        return self.whole(time, coupling.seen_by(self.whole)) - self.rate(time) * coupling.density
 
-    def remainder_slopes(self, time: float, felt: Felt) -> Slopes:
+    def remainder_slopes(self, time: float, coupling: Coupling) -> Slopes:
         if self.is_exact:
             return {}
-        seen = felt.seen_by(self.whole)
+        seen = coupling.seen_by(self.whole)
         slopes = {name: self.whole.slope(time, seen, name) for name in seen}
         return slopes | {"rho": slopes.get("rho", 0.0) - self.rate(time)}
 
 
 class RunningCost(Part):
-    def __init__(self, crowd: Crowd) -> None:
-        super().__init__(crowd)
-        self._split = SplitCost(crowd, crowd.population.running)
+    def __init__(self, population: DiscretePopulation) -> None:
+        super().__init__(population)
+        self._split = SplitCost(population, population.definition.running)
         split = self._split
         is_zero = split.is_exact and not split.whole.uses_time and not np.any(split.constant_part(0.0))
-        self._is_linear = not crowd.team.max(float(not is_zero))
+        self._is_linear = not population.team.max(float(not is_zero))
 
     @property
     def pays_at_nodes(self) -> bool:
@@ -70,12 +72,12 @@ class RunningCost(Part):
     def add(self, frozen: Frozen, motion: Motion) -> None:
         motion.rate += self._split.rate(frozen.time) / 2
 
-    def cost(self, time: float, felt: Felt) -> Values:
-        return self._split.remainder(time, felt) / 2
+    def cost(self, time: float, coupling: Coupling) -> Values:
+        return self._split.remainder(time, coupling) / 2
 
-    def slopes(self, time: float, felt: Felt) -> Slopes:
-        return {name: slope / 2 for name, slope in self._split.remainder_slopes(time, felt).items()}
+    def slopes(self, time: float, coupling: Coupling) -> Slopes:
+        return {name: slope / 2 for name, slope in self._split.remainder_slopes(time, coupling).items()}
 
     def is_convex(self) -> bool:
-        times = self.crowd.level.times
+        times = self.population.level.times
         return self._split.whole.is_convex(np.append(times, (times[1:] + times[:-1]) / 2))

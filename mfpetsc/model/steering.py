@@ -12,13 +12,13 @@ from mfpetsc.model.edge_terms import EdgeTerms
 from mfpetsc.model.part import Derivative, Frozen, Motion, Part, Sensitivity
 from mfpetsc.problem.definition.schema import Population
 from mfpetsc.problem.expressions.calculus import evaluate
-from mfpetsc.space.level import Crowd
+from mfpetsc.space.level import DiscretePopulation
 
 
-def _jam_density(population: Population, initial_peak: float) -> float | None:
+def _jam_density(own: Population, initial_peak: float) -> float | None:
     """The first zero of s above the initial density, if s depends on ρ alone and changes sign there."""
-    selectivity = population.selectivity[0]
-    if selectivity.names != {"rho"} or any(other.node != selectivity.node for other in population.selectivity):
+    selectivity = own.selectivity[0]
+    if selectivity.names != {"rho"} or any(other.node != selectivity.node for other in own.selectivity):
         return None
     densities = initial_peak * np.geomspace(1, 1e4, 400)
     for _ in range(6):
@@ -30,10 +30,10 @@ def _jam_density(population: Population, initial_peak: float) -> float | None:
     return float(densities[0])
 
 
-def _only_control_compresses(population: Population) -> bool:
+def _only_control_compresses(own: Population) -> bool:
     """Then, by the maximum principle, the density never passes a jam density."""
-    drifts = (population.interaction, *population.drift)
-    return all(term.is_zero for term in drifts) and not any(term.names - {"t"} for term in population.sigma)
+    drifts = (own.interaction, *own.drift)
+    return all(term.is_zero for term in drifts) and not any(term.names - {"t"} for term in own.sigma)
 
 
 class Steering(Part):
@@ -46,16 +46,16 @@ class Steering(Part):
     packing mass to where s = 1 − ρ, say, is large again and steering cheap.
     """
 
-    def __init__(self, crowd: Crowd) -> None:
-        super().__init__(crowd)
-        population, self.jam_density = crowd.population, None
-        with crowd.team.locally():
-            self.jam_density = _jam_density(population, crowd.initial_peak)
-        ceiling = self.jam_density if _only_control_compresses(population) else None
-        self.selectivity = EdgeTerms(crowd, population.selectivity, ceiling)
-        self.gamma, self.reads_density = population.gamma, self.selectivity.is_feeling
+    def __init__(self, population: DiscretePopulation) -> None:
+        super().__init__(population)
+        own, self.jam_density = population.definition, None
+        with population.team.locally():
+            self.jam_density = _jam_density(own, population.initial_peak)
+        ceiling = self.jam_density if _only_control_compresses(own) else None
+        self.selectivity = EdgeTerms(population, own.selectivity, ceiling)
+        self.gamma, self.reads_density = own.gamma, self.selectivity.is_coupled
         self._conductance: list[Values] = []
-        self._half_gamma = self.gamma / 2 * crowd.room.per_volume
+        self._half_gamma = self.gamma / 2 * population.room.per_volume
         self._per_rise = [
             is_open / (self.gamma * h) for is_open, h in zip(self.cells.open, self.cells.lengths, strict=True)
         ]
@@ -65,7 +65,7 @@ class Steering(Part):
         if frozen.control is not None:
             for axis in self.grid.axes:
                 motion.velocity[axis] += times(selectivity[axis], frozen.control[axis])
-            if self.crowd.final is not None:
+            if self.population.final is not None:
                 self._conductance = [motion.conductance(a, h) for a, h in enumerate(self.cells.lengths)]
             motion.rate += self.effort(frozen.control, self._shares(effort_share, frozen, frozen.control))
 
@@ -106,7 +106,7 @@ class Steering(Part):
     def pull_back(self, frozen: Frozen, sensitivity: Sensitivity, derivative: Derivative) -> None:
         """It must follow `add` for the same step."""
         control = np.broadcast_to(0.0, derivative.control.shape) if frozen.control is None else frozen.control
-        right, stay = self._shares(right_share, frozen, control), sensitivity.rate * self.crowd.room.per_volume
+        right, stay = self._shares(right_share, frozen, control), sensitivity.rate * self.population.room.per_volume
         mean = self._shares(effort_share, frozen, control) if self.reads_density else None
         by_selectivity = sensitivity.velocity * control if self.reads_density else None
         for axis, selectivity in enumerate(self.selectivity(frozen)):

@@ -63,9 +63,9 @@ class Summary:
     @classmethod
     def from_json(cls, stored: Tables) -> "Summary":
         known = _known(cls, stored)
-        if crowds := known.get("populations"):
+        if populations := known.get("populations"):
             known["populations"] = {
-                name: PopulationSummary(**_known(PopulationSummary, crowds[name])) for name in crowds
+                name: PopulationSummary(**_known(PopulationSummary, populations[name])) for name in populations
             }
         return cls(**known)
 

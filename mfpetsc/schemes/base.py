@@ -10,9 +10,9 @@ import numpy as np
 
 from mfpetsc.arrays import Array, Values
 from mfpetsc.errors import BreakdownError, InputError
+from mfpetsc.exponential.decomposition import KrylovDecomposition
 from mfpetsc.exponential.generator import Generator
 from mfpetsc.exponential.propagator import Propagator
-from mfpetsc.exponential.trace import Trace
 from mfpetsc.geometry.survey import Geometry
 from mfpetsc.parallel.petsc import Owner
 from mfpetsc.space.level import Level, Setting
@@ -36,7 +36,7 @@ class Trajectory:
     costs: Array
     exited: Array
     adjoint: Array | None = None
-    traces: list[list[Trace] | None] = field(default_factory=list)
+    decompositions: list[list[KrylovDecomposition] | None] = field(default_factory=list)
 
     @property
     def cost(self) -> float:
@@ -56,13 +56,15 @@ class Scheme(Owner, ABC):
         with self.building():
             self.level = self.own(Level(setting, geometry, times))
             self.grid, self.cells = self.level.grid, self.level.cells
-            generators = (self.own(Generator(self.grid, crowd.room.leaks)) for crowd in self.level.crowds)
+            generators = (
+                self.own(Generator(self.grid, population.room.leaks)) for population in self.level.populations
+            )
             self.propagators = [self.own(Propagator(each, self.problem.solver.exponential)) for each in generators]
         self.bounds: tuple[Array, Array] | None = None
         """Of the control, shaped to broadcast over one time's."""
         if any(own.control_bounds for own in self.problem.populations):
             ends = np.transpose([own.control_bounds or (-np.inf, np.inf) for own in self.problem.populations])
-            self.bounds = self.level.by_crowd(ends[0])[:, None], self.level.by_crowd(ends[1])[:, None]
+            self.bounds = self.level.by_population(ends[0])[:, None], self.level.by_population(ends[1])[:, None]
 
     @contextmanager
     def setting_up(self) -> Iterator[None]:
@@ -110,7 +112,9 @@ class Scheme(Owner, ABC):
         """`control.initial`, within the bounds."""
         if not self.has_initial_control and self.allows_no_control:
             return self.no_control
-        components = [crowd.on_edges(crowd.population.initial_control) for crowd in self.level.crowds]
+        components = [
+            population.on_edges(population.definition.initial_control) for population in self.level.populations
+        ]
         bounds = [own.control_bounds or (-np.inf, np.inf) for own in self.problem.populations]
         control = self.sample_control(lambda p, axis, time, _: np.clip(components[p][axis](time), *bounds[p]))
         self.team.check()

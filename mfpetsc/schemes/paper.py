@@ -9,7 +9,7 @@ import numpy as np
 
 from mfpetsc.arrays import Array, Values
 from mfpetsc.errors import BreakdownError
-from mfpetsc.exponential.generator import Coupling
+from mfpetsc.exponential.generator import NonLocalTerm
 from mfpetsc.exponential.propagator import Step
 from mfpetsc.geometry.survey import Geometry
 from mfpetsc.parallel.petsc import stage
@@ -24,21 +24,24 @@ from mfpetsc.space.maps import LinearMap, sparse_map
 class Paper(Scheme):
     def __init__(self, setting: Setting, geometry: Geometry, times: Array, on_step: StepWatcher) -> None:
         super().__init__(setting, geometry, times, on_step)
-        (self.crowd,), (self.propagator,) = self.level.crowds, self.propagators
-        self.population, self.generator = self.crowd.population, self.propagator.generator
+        (self.population,), (self.propagator,) = self.level.populations, self.propagators
+        self.definition, self.generator = self.population.definition, self.propagator.generator
         with self.setting_up():
             self.interaction = build_interaction(
-                setting.kernels[self.population.interaction], self.grid, SAMPLED_AT_POINTS
+                setting.kernels[self.definition.interaction], self.grid, SAMPLED_AT_POINTS
             )
             if self.interaction:
                 self.own(self.interaction)
             self._build_differences()
 
     def _build_differences(self) -> None:
-        problem, grid = self.population, self.grid
+        problem, grid = self.definition, self.grid
         self.control_shape = (len(self.times), 1, 1, grid.size)
-        self._selectivity = self.crowd.at_points(problem.selectivity[0])
-        self._running, self._terminal = self.crowd.at_points(problem.running), self.crowd.at_points(problem.terminal)
+        self._selectivity = self.population.at_points(problem.selectivity[0])
+        self._running, self._terminal = (
+            self.population.at_points(problem.running),
+            self.population.at_points(problem.terminal),
+        )
         self._diffusion = diffusion = float(problem.sigma[0].node.value) ** 2 / 2
         self._spacing = h = grid.mesh.spacing[0]
         self._even_steps = bool(np.allclose(self.steps, self.steps[0], rtol=1e-12, atol=0))
@@ -47,7 +50,7 @@ class Paper(Scheme):
         self._outward = outward = (index == last) * 1.0 - (index == 0)
         self._ends = np.flatnonzero(outward)
         inner, self._beta = 1.0 - np.abs(outward), np.zeros(grid.size)
-        for cells, rates in self.crowd.room.leaks:
+        for cells, rates in self.population.room.leaks:
             self._beta[cells] += rates * h / 2
         # Rows of (diagonal, ahead, behind). A virtual point beyond each end carries the Robin condition.
         self._laplacian = (
@@ -59,14 +62,14 @@ class Paper(Scheme):
         columns = np.where(inner[:, None], [0, 1, -1], -outward[:, None] * [0, 1, 2]).astype(int)
         self._derivative = self._map(index[:, None] + columns, one_sided)
         for coefficient in (self._selectivity, self._running):
-            coefficient(0.0, self._seen(coefficient, self.crowd.initial))
+            coefficient(0.0, self._seen(coefficient, self.population.initial))
 
     def _map(self, columns: Array, values: Array) -> LinearMap:
         return self.own(sparse_map(columns, values, self.grid.size, self.team))
 
     def _seen(self, coefficient: Coefficient, density: Array) -> dict[str, Array]:
         """This scheme's density goes negative. Only polynomials may see that; a sqrt or log may not."""
-        return {"rho": np.maximum(density, self.crowd.floor) if coefficient.fragile else density}
+        return {"rho": np.maximum(density, self.population.floor) if coefficient.fragile else density}
 
     def _pull(self, density: Array) -> Values:
         return self.interaction.apply(density * self.cells.volume)[0] if self.interaction else 0.0
@@ -83,7 +86,7 @@ class Paper(Scheme):
         """Exponential Euler if s depends on ρ, and otherwise Euler–Magnus, with s u inside A."""
         generator, derivative, ends = self.generator, self._derivative, self._ends
         density = np.empty((len(self.times), self.grid.size))
-        density[0] = self.crowd.initial
+        density[0] = self.population.initial
         generator.coupling = None
         with stage("forward"):
             for k, time in enumerate(self.times[:-1]):
@@ -110,7 +113,7 @@ class Paper(Scheme):
                 "the paper method blew up. Use more time steps, a smaller solver.paper.step_range, "
                 'or solver.method = "conservative"'
             )
-        exited = [self.time_weights @ density[:, c] @ (r * self.cells.volume[c]) for c, r in self.crowd.room.leaks]
+        exited = [self.time_weights @ density[:, c] @ (r * self.cells.volume[c]) for c, r in self.population.room.leaks]
         return Trajectory(
             control, density[:, None], np.array([self.cost(control, density)]), self.team.sum(np.array([exited]))
         )
@@ -118,7 +121,7 @@ class Paper(Scheme):
     def cost(self, control: Array, density: Array) -> float:
         """J by the trapezoid rule in x and t, for any pair of a control and a density."""
         running, terminal, volume = self._running, self._terminal, self.cells.volume
-        total = self.population.gamma * self.time_weights @ ((control[:, 0, 0] ** 2 * density) @ volume)
+        total = self.definition.gamma * self.time_weights @ ((control[:, 0, 0] ** 2 * density) @ volume)
         for time, weight, rho in zip(self.times, self.time_weights, density, strict=True):
             total += weight * (running(time, self._seen(running, rho)) * volume).sum()
         total += (terminal(self.times[-1], self._seen(terminal, density[-1])) * volume).sum()
@@ -127,7 +130,7 @@ class Paper(Scheme):
 
     def backward(self, trajectory: Trajectory) -> Array:
         """Euler–Magnus for ψ, with the data of each step's later end. Returns N = γu + s ∂ψ/∂x."""
-        generator, selectivity, gamma = self.generator, self._selectivity, self.population.gamma
+        generator, selectivity, gamma = self.generator, self._selectivity, self.definition.gamma
         density, control = trajectory.density[:, 0], trajectory.control
         adjoint, direction = np.empty_like(density), np.empty(self.control_shape)
         adjoint[-1] = self._terminal.slope(self.times[-1], self._seen(self._terminal, density[-1])) / 2
@@ -149,7 +152,7 @@ class Paper(Scheme):
         trajectory.adjoint = adjoint[:, None]
         return direction
 
-    def _coupling(self, masses: Array) -> Coupling | None:
+    def _coupling(self, masses: Array) -> NonLocalTerm | None:
         """Q(ρ, ψ) = Kᵀ(m ∂ψ/∂x), the non-local term of the adjoint equation."""
         interaction, centred = self.interaction, self._centred_map
         if interaction is None:
@@ -158,7 +161,7 @@ class Paper(Scheme):
         if interaction.factors is not None:
             left, right = interaction.factors[0]
             factors = right, np.transpose([centred.transposed(masses * column) for column in left.T])
-        return Coupling(lambda adjoint: interaction.transposed((masses * centred(adjoint))[None]), factors)
+        return NonLocalTerm(lambda adjoint: interaction.transposed((masses * centred(adjoint))[None]), factors)
 
     def inner(self, first: Array, second: Array) -> float:
         """The plain L² product in x and t."""

@@ -13,9 +13,9 @@ def smooth_control(scheme: Scheme, seed: int) -> Array:
     mesh, horizon = scheme.grid.mesh, scheme.times[-1]
     waves = np.random.default_rng(seed).uniform(-3, 3, (*scheme.control_shape[1:3], 3, mesh.dimension + 2))
 
-    def component(crowd: int, axis: int, time: float, positions: Sequence[Array]) -> Values:
+    def component(population: int, axis: int, time: float, positions: Sequence[Array]) -> Values:
         scaled = [2 * p / length for p, length in zip(positions, mesh.lengths, strict=True)] + [time / horizon, 1]
-        total = sum(np.sin(sum(k * s for k, s in zip(wave, scaled, strict=True))) for wave in waves[crowd, axis])
+        total = sum(np.sin(sum(k * s for k, s in zip(wave, scaled, strict=True))) for wave in waves[population, axis])
         return 0.15 * mesh.lengths[axis] / horizon * total
 
     return scheme.sample_control(component)

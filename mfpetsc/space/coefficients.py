@@ -25,7 +25,7 @@ _KEPT_BYTES = 1e8
 
 
 class Coefficient:
-    """A term at fixed sites, of which all that depends neither on t nor on what is `felt` is worked out once.
+    """A term at fixed sites, of which all that depends neither on t nor on the coupling is worked out once.
 
     Values broadcast over the block. Faults are deferred to the team, and give zeros meanwhile. Building is collective.
     """
@@ -33,8 +33,8 @@ class Coefficient:
     def __init__(self, term: Term, sites: Sites, team: Team, *, harmonic: bool = False) -> None:
         self.term, self.is_zero = term, term.is_zero
         self.uses_time, self.uses_density = "t" in term.names, "rho" in term.names
-        self.felt = sorted(term.names & sites.scope.problem.feelings.keys())
-        self.fragile = [name for name in self.felt if calculus.degree(term.node, {name: 1}) == np.inf]
+        self.coupled_names = sorted(term.names & sites.scope.problem.couplings.keys())
+        self.fragile = [name for name in self.coupled_names if calculus.degree(term.node, {name: 1}) == np.inf]
         """Those that it may not be defined for, if they are negative."""
         self._sites, self._team, self._harmonic = sites, team, harmonic
         self._means, self._by_time = Means(Term("", calculus.constant(0.0)), sites, None, False), dict[float, Means]()
@@ -58,30 +58,30 @@ class Coefficient:
             self._by_time[time] = means
         return self._by_time[time]
 
-    def __call__(self, time: float, felt: Variables = _NOTHING) -> Values:
+    def __call__(self, time: float, coupling: Variables = _NOTHING) -> Values:
         if self._fixed is not None:
             return self._fixed
         try:
-            values = self._at(time)(calculus.evaluate, time, felt)
+            values = self._at(time)(calculus.evaluate, time, coupling)
         except Error as error:
             self._team.defer(error)
             return 0.0
-        return self._checked(values, time, felt)
+        return self._checked(values, time, coupling)
 
-    def slope(self, time: float, felt: Variables, name: str = "rho", *, checked: bool = True) -> Values:
+    def slope(self, time: float, coupling: Variables, name: str = "rho", *, checked: bool = True) -> Values:
         """The derivative in a name."""
-        if name not in self.felt:
+        if name not in self.coupled_names:
             return 0.0
         try:
-            slope = self._at(time)(lambda node, values: calculus.differentiate(node, values, name)[1], time, felt)
+            slope = self._at(time)(lambda node, values: calculus.differentiate(node, values, name)[1], time, coupling)
         except Error as error:
             self._team.defer(error)
             return 0.0
-        return self._checked(slope, time, felt, f"its derivative in {name}") if checked else slope
+        return self._checked(slope, time, coupling, f"its derivative in {name}") if checked else slope
 
     def is_convex(self, times: Iterable[float]) -> bool:
         """Whether it is visibly convex in rho, at these times and on every rank. Collective."""
-        if set(self.felt) - {"rho"}:
+        if set(self.coupled_names) - {"rho"}:
             return False
         convex = True
         with self._team.locally():
@@ -90,14 +90,16 @@ class Coefficient:
             convex = calculus.is_affine(self._means.node) or all(map(is_convex, nodes))
         return not self._team.max(float(not convex))
 
-    def _checked(self, value: Values, time: float | None, felt: Variables = _NOTHING, what: str = "it") -> Values:
+    def _checked(self, value: Values, time: float | None, coupling: Variables = _NOTHING, what: str = "it") -> Values:
         finite = np.isfinite(value)
         if finite.all():
             return value
         if (wrong := ~finite & self._sites.counts).any():
             place = describe_point(self._sites.positions, wrong)
             place += "" if time is None else f", t = {time:.6g}"
-            place += "".join(f", {name} = {np.broadcast_to(felt[name], wrong.shape)[wrong][0]:.3g}" for name in felt)
+            place += "".join(
+                f", {name} = {np.broadcast_to(coupling[name], wrong.shape)[wrong][0]:.3g}" for name in coupling
+            )
             message = f"{self.term.label}: {what} is not finite at {place}. Guard it with max, min or where"
             self._team.defer((InputError if time is None else BreakdownError)(message))
         return np.where(finite, value, 0.0)

@@ -59,13 +59,13 @@ def make_setting(
     simulating: bool,
 ) -> Setting:
     scope = averaging_scope(problem, geometry) if averaged else Scope(problem)
-    controls = [term for crowd in problem.populations for term in crowd.initial_control]
+    controls = [term for population in problem.populations for term in population.initial_control]
     timeline = Timeline(scope, controls if simulating else ())
-    kernels = {crowd.interaction: Kernel(crowd.interaction, scope) for crowd in problem.populations}
-    used = {name for crowd in problem.populations for term in crowd.feeling_terms for name in term.names}
-    for name, feeling in problem.feelings.items():
-        if feeling.kernel and name in used:
-            kernels[feeling.kernel] = Kernel(feeling.kernel, scope, pulls=False)
+    kernels = {population.interaction: Kernel(population.interaction, scope) for population in problem.populations}
+    used = {name for population in problem.populations for term in population.coupled_terms for name in term.names}
+    for name, coupled in problem.couplings.items():
+        if coupled.kernel and name in used:
+            kernels[coupled.kernel] = Kernel(coupled.kernel, scope, pulls=False)
     return Setting(scope, kernels, team, layout, slices, timeline, averaged)
 
 
@@ -83,19 +83,19 @@ class Level(Owner):
             self.grid = self.own(Grid(geometry.mesh, self.team, setting.layout))
             self.cells = Cells(self.grid, geometry)
             self.points = Sites(self.scope, geometry, self.grid.box, self.cells.free, setting.averaged)
-            self.crowds = [Crowd(self, index) for index in range(len(self.problem.populations))]
-        self.masses = np.array([crowd.mass for crowd in self.crowds])
+            self.populations = [DiscretePopulation(self, index) for index in range(len(self.problem.populations))]
+        self.masses = np.array([population.mass for population in self.populations])
         self.mass = float(self.masses.sum())
-        self.initial = np.array([crowd.initial for crowd in self.crowds])
-        self.holding = np.array([crowd.room.holding for crowd in self.crowds])
-        self.per_volume = np.array([crowd.room.per_volume for crowd in self.crowds])
-        self.typical_density = self.by_crowd([crowd.typical_density for crowd in self.crowds])
+        self.initial = np.array([population.initial for population in self.populations])
+        self.holding = np.array([population.room.holding for population in self.populations])
+        self.per_volume = np.array([population.room.per_volume for population in self.populations])
+        self.typical_density = self.by_population([population.typical_density for population in self.populations])
 
     def allocate(self, shape: tuple[int, ...]) -> Array:
         """For a field over time, which is written a whole time slice at a time."""
         return allocate(shape, self.setting.scratch, self.team)
 
-    def by_crowd(self, numbers: Sequence[float] | Array) -> Array:
+    def by_population(self, numbers: Sequence[float] | Array) -> Array:
         """One for each population, shaped to broadcast over the block."""
         return spread(np.array(numbers), len(self.grid.axes))
 
@@ -107,8 +107,8 @@ class Level(Owner):
 
     def excess(self, density: Array) -> Array:
         """Over the final density, or zero for a population that has none."""
-        pairs = zip(density, self.crowds, strict=True)
-        return np.array([own - (own if crowd.final is None else crowd.final) for own, crowd in pairs])
+        pairs = zip(density, self.populations, strict=True)
+        return np.array([own - (own if population.final is None else population.final) for own, population in pairs])
 
     def final_distances(self, density: Array) -> Array:
         """From each population's final density, in L¹ and per unit of mass."""
@@ -126,14 +126,14 @@ class Level(Owner):
         return bool(self.team.max(float(any(found[term][0].rough.any() for term in terms or found if term in found))))
 
 
-class Crowd:
+class DiscretePopulation:
     """One population on a level. `final` is its final density, if it has one. Collective."""
 
     def __init__(self, level: Level, index: int) -> None:
-        self.level, self.index, self.population = level, index, level.problem.populations[index]
+        self.level, self.index, self.definition = level, index, level.problem.populations[index]
         self.grid, self.cells, self.team = level.grid, level.cells, level.team
         self.room = Room(self.grid, self.cells, level.geometry.seen_by(index), level.problem.exits)
-        own, points = self.population, level.points
+        own, points = self.definition, level.points
         self.initial = given_density(own.initial, points, self.cells, self.team, 1.0 if own.normalize else None)
         self.mass = level.integrate(self.initial)
         self.final = own.final and given_density(own.final, points, self.cells, self.team, self.mass)

@@ -87,13 +87,13 @@ class Means:
     def trees(self) -> list[Node]:
         return [self.node, *(batch.node for batch in self._batches)]
 
-    def __call__(self, evaluate: Evaluator, time: float, felt: calculus.Variables) -> Values:
-        values = evaluate(self.node, {**felt, "t": time})
+    def __call__(self, evaluate: Evaluator, time: float, coupling: calculus.Variables) -> Values:
+        values = evaluate(self.node, {**coupling, "t": time})
         if not self._batches:
             return values
         averaged = np.array(np.broadcast_to(values, self._shape))
         for batch in self._batches:
-            there = {name: np.broadcast_to(field, self._shape).flat[batch.cells] for name, field in felt.items()}
+            there = {name: np.broadcast_to(field, self._shape).flat[batch.cells] for name, field in coupling.items()}
             averaged.flat[batch.cells] = self._mean(
                 batch.weights, evaluate(batch.node, there | {"t": time}), batch.lean
             )

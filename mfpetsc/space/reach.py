@@ -9,7 +9,7 @@ from mfpetsc.errors import ComputationError, InputError
 from mfpetsc.geometry.survey import rooms
 from mfpetsc.problem.definition.scope import describe_point
 from mfpetsc.problem.expressions.terms import Term
-from mfpetsc.space.level import Crowd, Level
+from mfpetsc.space.level import DiscretePopulation, Level
 
 _STRAY = 2e-4
 """The share of the mass that may end in another room: about what the search leaves of the distance."""
@@ -17,16 +17,16 @@ _PROBES = (20001, 601, 101)
 """By dimension, along each axis of a box that is five times the domain."""
 
 
-def check_reach(crowd: Crowd) -> str | None:
+def check_reach(population: DiscretePopulation) -> str | None:
     """Raises if the final density cannot be reached. Gives a warning if much of it is cut off."""
-    term, level = crowd.population.final, crowd.level
+    term, level = population.definition.final, population.level
     if term is None:
         return None
     inside = _share_in_the_box(level, term)
     if inside < 0.01:
         raise InputError(f"{term.label}: it cannot be reached, because it lies beyond domain.bounds. Widen them")
     if level.geometry.cuts:
-        _compare_rooms(crowd, term)
+        _compare_rooms(population, term)
         mesh, box = level.grid.mesh, level.grid.box
         values = np.nan_to_num(level.scope.sample(term, mesh.positions(box)), posinf=0).clip(0)
         free, whole = level.integrate(values), level.team.sum(float(np.vdot(values, mesh.volumes(box))))
@@ -53,12 +53,14 @@ def _share_in_the_box(level: Level, term: Term) -> float:
     return 1.0
 
 
-def _compare_rooms(crowd: Crowd, term: Term) -> None:
-    level, numbers = crowd.level, rooms(crowd.level.geometry)
-    assert crowd.final is not None
+def _compare_rooms(population: DiscretePopulation, term: Term) -> None:
+    level, numbers = population.level, rooms(population.level.geometry)
+    assert population.final is not None
     have, want = (
         level.team.sum(np.bincount(numbers[level.grid.box].ravel(), masses.ravel(), numbers.max() + 1))
-        for masses in (density * level.cells.volume / crowd.mass for density in (crowd.initial, crowd.final))
+        for masses in (
+            density * level.cells.volume / population.mass for density in (population.initial, population.final)
+        )
     )
     if (want - have).clip(0).sum() > _STRAY:
         room, mesh = int((want - have).argmax()), level.grid.mesh

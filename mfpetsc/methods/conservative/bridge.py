@@ -34,7 +34,7 @@ def _heats(scheme: Conservative, path: Path) -> Array:
 def carried_price(price: Array, path: Path, source: Conservative, target: Conservative) -> Array:
     """It is p + γσ² log ρ̄ that is smooth, even where ρ̄ is not. Collective."""
     level, finals = source.level, Targets(source.level).finals
-    heat, known = level.by_crowd(_heats(source, path)), level.holding * (1e-3 + finals / (1 + finals))
+    heat, known = level.by_population(_heats(source, path)), level.holding * (1e-3 + finals / (1 + finals))
     smooth = transfer_points(price + heat * np.log1p(finals), source.grid, known, target.grid)
     return smooth - heat * np.log1p(Targets(target.level).finals)
 
@@ -127,7 +127,7 @@ class Bridge(Search):
         """Sinkhorn's iteration, while the final densities are far."""
         distances = [self._distance(self.state)]
         while distances[-1] > _FAR and not self.is_spent and not is_slow(distances, 12, 0.99):
-            heat = self.scheme.level.by_crowd(_heats(self.scheme, self.state))
+            heat = self.scheme.level.by_population(_heats(self.scheme, self.state))
             self.objective.final_price = self._price + heat * self.objective.targets.logarithm(self.state.density[-1])
             self.lbfgs.move(self.state)
             self.respond()

@@ -48,7 +48,7 @@ def coarser(own: Geometry, mesh: Mesh, axes: range, scope: Scope, layout: tuple[
             intervals[axis] = half
     if tuple(intervals) == mesh.intervals:
         return None
-    given = [term for crowd in scope.problem.populations for term in (crowd.initial, crowd.final)]
+    given = [term for population in scope.problem.populations for term in (population.initial, population.final)]
     geometry = lay_out(scope.problem, mesh.with_intervals(intervals))
     return (
         geometry if stands_in(geometry, own) and all(_holds_the_mass(t, geometry, scope) for t in given if t) else None

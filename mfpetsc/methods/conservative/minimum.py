@@ -128,7 +128,7 @@ class Minimum(Search):
         def excess(time: float | None, k: int) -> float:
             here, there = own.density[k], other.density[k]
             rise = system.cost(time, there) - system.cost(time, here) - system.price(time, here) * (there - here)
-            return max(level.integrate(rise.clip(0) if len(scheme.problem.feelings) == 1 else rise), 0)
+            return max(level.integrate(rise.clip(0) if len(scheme.problem.couplings) == 1 else rise), 0)
 
         explained = excess(None, -1) if self.objective.final_price is None else 0.0
         explained += scheme.time_weights @ [excess(time, k) for k, time in enumerate(scheme.times)]

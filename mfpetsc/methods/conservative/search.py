@@ -42,7 +42,7 @@ def first_precision(session: Session[Conservative], tolerance: float) -> Precisi
     """For a search of which nothing is known yet. All but one planner's need a far smaller gap."""
     problem = session.specification
     is_plain = not (problem.has_final or problem.game) and len(problem.populations) == 1
-    return Precision.of_search(tolerance / (1 if is_plain else 10), session.budget.trace_bytes)
+    return Precision.of_search(tolerance / (1 if is_plain else 10), session.budget.basis_bytes)
 
 
 class Search(ABC):

@@ -34,7 +34,7 @@ class PaperMethod(Method["Paper"]):
         own = problem.populations[0]
         beyond = {
             "[populations]": bool(own.name),
-            "[integrals]": any(feeling.kernel for feeling in problem.feelings.values()),
+            "[integrals]": any(coupled.kernel for coupled in problem.couplings.values()),
             "cost.game": problem.game,
             "model.final": problem.has_final,
             "a model.sigma or model.selectivity per axis": len({*own.sigma, *own.selectivity}) > 2,

@@ -16,7 +16,7 @@ _PREVIOUS = ("solver/previous_control", "solver/previous_direction")
 
 def run_paper(session: Session[Paper], checkpoint: Archive | None) -> Outcome:
     scheme, settings, progress = session.finest, session.specification.solver, session.progress
-    held_still = np.broadcast_to(scheme.crowd.initial, (len(scheme.times), scheme.grid.size))
+    held_still = np.broadcast_to(scheme.population.initial, (len(scheme.times), scheme.grid.size))
     descent = Descent(scheme.initial_control(), scheme.cost(scheme.no_control, held_still), progress.history)
     if checkpoint:
         descent.control = load_control(checkpoint, scheme)

@@ -52,7 +52,9 @@ class Building:
             file.label, outline.inside(least), None if outline.lines.is_empty else outline.inside(least, "flat")
         )
 
-    def furnish(self, exits: Entry, place: Collection[str], crowds: Collection[str]) -> tuple[list[Area], list[Exit]]:
+    def furnish(
+        self, exits: Entry, place: Collection[str], populations: Collection[str]
+    ) -> tuple[list[Area], list[Exit]]:
         """The obstacles and the exits."""
         domain, tables = self._domain, _exit_tables(exits)
         painted = [table.get("color") for table in tables if "color" in table]
@@ -80,7 +82,7 @@ class Building:
             where = table.get("where").term(place) if "where" in table else None
             region = self._region(table.get("region"), number, place) if "region" in table else None
             beta = table.get("beta").number(least=0, finite=False)
-            found.append(Exit(where, region or doors.get(f"{table.key}.color"), beta, _served(table, crowds)))
+            found.append(Exit(where, region or doors.get(f"{table.key}.color"), beta, _served(table, populations)))
         return obstacles, found
 
     def _region(self, entry: Entry, number: int, place: Collection[str]) -> Area:
@@ -147,10 +149,10 @@ def _exit_tables(exits: Entry) -> list[Entry]:
     return tables
 
 
-def _served(table: Entry, crowds: Collection[str]) -> frozenset[int]:
+def _served(table: Entry, populations: Collection[str]) -> frozenset[int]:
     if "populations" not in table:
-        return frozenset(range(len(crowds)))
+        return frozenset(range(len(populations)))
     listed = table.get("populations")
     if not (chosen := listed.items(None if isinstance(listed.value, list) else 1)):
         raise listed.error("name at least one population, or leave the key out")
-    return frozenset(index_of(entry, crowds) for entry in chosen)
+    return frozenset(index_of(entry, populations) for entry in chosen)

@@ -1,4 +1,4 @@
-"""Check the tables that say who moves and what they feel: model, cost, control, populations and integrals."""
+"""Check the tables that say who moves and what couples them: model, cost, control, populations and integrals."""
 
 import re
 from collections.abc import Callable, Collection, Mapping
@@ -9,7 +9,7 @@ from mfpetsc.errors import suggest
 from mfpetsc.problem import limits
 from mfpetsc.problem.definition.entries import Entry
 from mfpetsc.problem.definition.names import named
-from mfpetsc.problem.definition.schema import Feeling, Population
+from mfpetsc.problem.definition.schema import CouplingSource, Population
 from mfpetsc.problem.expressions.periodic import short_way
 from mfpetsc.problem.expressions.structure import renamed
 from mfpetsc.problem.expressions.terms import Term
@@ -50,18 +50,18 @@ def index_of(entry: Entry, names: Collection[str]) -> int:
     return list(names).index(entry.value)
 
 
-def feelings(root: Entry, names: Collection[str], mesh: Mesh, place: Collection[str]) -> dict[str, Feeling]:
+def couplings(root: Entry, names: Collection[str], mesh: Mesh, place: Collection[str]) -> dict[str, CouplingSource]:
     """All names that stand for the state. A user's own name wins over that of a density."""
-    found = {"rho": Feeling()}
+    found = {"rho": CouplingSource()}
     for name, entry in named(root.get("integrals", {}).table(), place).items():
         if isinstance(entry.value, dict):
             of = index_of(entry.get("of"), names) if "of" in entry.table(("kernel", "of")) else None
-            found[name] = Feeling(of, _kernel(entry.get("kernel"), mesh, place))
+            found[name] = CouplingSource(of, _kernel(entry.get("kernel"), mesh, place))
         else:
-            found[name] = Feeling(None, _kernel(entry, mesh, place))
+            found[name] = CouplingSource(None, _kernel(entry, mesh, place))
     for index, name in enumerate(names):
         if name and f"rho_{name}" not in (*found, *place, *root.parameters):
-            found[f"rho_{name}"] = Feeling(index)
+            found[f"rho_{name}"] = CouplingSource(index)
     return found
 
 
@@ -79,20 +79,20 @@ def population(
     name: str,
     mesh: Mesh,
     place: Collection[str],
-    felt: Mapping[str, Feeling],
+    coupling: Mapping[str, CouplingSource],
     density: Callable[[Entry], Term],
 ) -> Population:
     holder, dimension = tables[name], mesh.dimension
     model, cost = holder.get("model").table(_MODEL), holder.get("cost", {}).table((*_COST, "game"))
     control = holder.get("control", {}).table(("bounds", "initial"))
-    own = {alias: "rho" for alias, feeling in felt.items() if feeling == Feeling(list(tables).index(name))}
+    own = {alias: "rho" for alias, coupled in coupling.items() if coupled == CouplingSource(list(tables).index(name))}
 
-    def feeling(entry: Entry) -> Term:
-        term = entry.term(("t", *place, *felt))
+    def coupled(entry: Entry) -> Term:
+        term = entry.term(("t", *place, *coupling))
         return replace(term, node=renamed(term.node, own)) if term.names & set(own) else term
 
     def noise(entry: Entry) -> Term:
-        if used := sorted((term := entry.term(("t", *place, *felt))).names & set(felt)):
+        if used := sorted((term := entry.term(("t", *place, *coupling))).names & set(coupling)):
             raise entry.error(
                 f"this key cannot depend on '{used[0]}': only the drift, the selectivity and the costs can"
             )
@@ -104,13 +104,13 @@ def population(
         name=name,
         sigma=model.get("sigma").for_each_axis(dimension, noise),
         interaction=_kernel(model.get("interaction", 0), mesh, place),
-        drift=tuple(map(feeling, model.get("drift", [0] * dimension).items(dimension))),
-        selectivity=model.get("selectivity", 1).for_each_axis(dimension, feeling),
+        drift=tuple(map(coupled, model.get("drift", [0] * dimension).items(dimension))),
+        selectivity=model.get("selectivity", 1).for_each_axis(dimension, coupled),
         initial=density(model.get("initial")),
         normalize=model.get("normalize", False).flag(),
         final=density(model.get("final")) if "final" in model else None,
-        running=feeling(cost.get("running", 0)),
-        terminal=feeling(cost.get("terminal", 0)),
+        running=coupled(cost.get("running", 0)),
+        terminal=coupled(cost.get("terminal", 0)),
         gamma=cost.get("gamma").number(above=0) if "gamma" in cost else 0.0,
         control_bounds=control.get("bounds").interval(finite=False) if "bounds" in control else None,
         initial_control=tuple(u.term(("t", *place)) for u in control.get("initial", [0] * dimension).items(dimension)),

@@ -70,7 +70,7 @@ class SolverSettings:
 
 
 @dataclass(frozen=True)
-class Feeling:
+class CouplingSource:
     """What a name stands for: the density of the population `of`, or else its own; or its integral with a `kernel`."""
 
     of: int | None = None
@@ -105,7 +105,7 @@ class Population:
         return f"populations.{self.name}.{dotted}" if self.name else dotted
 
     @property
-    def feeling_terms(self) -> tuple[Term, ...]:
+    def coupled_terms(self) -> tuple[Term, ...]:
         """Those that may use densities and integrals."""
         return (*self.drift, *self.selectivity, self.running, self.terminal)
 
@@ -120,7 +120,7 @@ class Specification:
     exits: tuple[Exit, ...]
     times: Array
     fields: Mapping[str, Field]
-    feelings: Mapping[str, Feeling]
+    couplings: Mapping[str, CouplingSource]
     populations: tuple[Population, ...]
     game: bool
     solver: SolverSettings

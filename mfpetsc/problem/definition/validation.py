@@ -16,7 +16,7 @@ from mfpetsc.problem.definition.entries import Entry, Tables
 from mfpetsc.problem.definition.fields import field, named_fields
 from mfpetsc.problem.definition.names import in_order, named
 from mfpetsc.problem.definition.placing import placed
-from mfpetsc.problem.definition.populations import feelings, population, population_tables
+from mfpetsc.problem.definition.populations import couplings, population, population_tables
 from mfpetsc.problem.definition.rules import Rules
 from mfpetsc.problem.definition.schema import PaperSettings, SolverSettings, Specification
 from mfpetsc.problem.definition.shelf import Shelf
@@ -47,7 +47,7 @@ def specify(tables: Tables, origin: str, shelf: Shelf, methods: Sequence[Method]
     root = Entry(origin, "", tables, {}).table(SECTIONS)
     root = replace(root, parameters=_parameters(root.get("parameters", {}).table()))
     building = Building(root.get("domain"), shelf)
-    crowds = population_tables(root)
+    own_tables = population_tables(root)
 
     time = root.get("time").table(("horizon", "steps", "grading", "nodes"))
     solver = root.get("solver", {})
@@ -57,7 +57,7 @@ def specify(tables: Tables, origin: str, shelf: Shelf, methods: Sequence[Method]
     mesh = building.mesh
     fields = named_fields(root.get("fields", {}).table(), mesh, shelf)
     place = (*AXES[: mesh.dimension], *fields)
-    obstacles, exits = building.furnish(root.get("exits", []), place, crowds)
+    obstacles, exits = building.furnish(root.get("exits", []), place, own_tables)
 
     def density(entry: Entry) -> Term:
         """A table stands for a field, which is named by its key."""
@@ -66,8 +66,8 @@ def specify(tables: Tables, origin: str, shelf: Shelf, methods: Sequence[Method]
         fields[entry.key] = own = field(entry, entry.key, mesh, place, shelf)
         return Term(own.label, Node("name", value=entry.key))
 
-    felt = feelings(root, crowds, mesh, place)
-    populations = tuple(population(crowds, name, mesh, place, felt, density) for name in crowds)
+    sources = couplings(root, own_tables, mesh, place)
+    populations = tuple(population(own_tables, name, mesh, place, sources, density) for name in own_tables)
     specification = Specification(
         origin=origin,
         mesh=mesh,
@@ -75,7 +75,7 @@ def specify(tables: Tables, origin: str, shelf: Shelf, methods: Sequence[Method]
         exits=tuple(exits),
         times=_times(time, method.grading(time, solver)),
         fields=fields,
-        feelings=felt,
+        couplings=sources,
         populations=populations,
         game=root.get("cost", {}).get("game", False).flag(),
         solver=settings,

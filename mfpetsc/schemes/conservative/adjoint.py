@@ -18,11 +18,11 @@ from mfpetsc.schemes.conservative.scheme import Conservative
 
 @dataclass(slots=True, eq=False)
 class Linearised:
-    """What the sweep has found for a `crowd` in a `substep` of step `index`. `adjoint` is ψ in its middle."""
+    """What the sweep has found for a `population` in a `substep` of step `index`. `adjoint` is ψ in its middle."""
 
     index: int
     substep: int
-    crowd: int
+    population: int
     frozen: Frozen
     derivative: Derivative
     adjoint: Array
@@ -37,7 +37,7 @@ def adjoint_sweep(
     """
     system, holding, schedule = scheme.system, scheme.level.holding, path.schedule
     nodes, lengths, count = path.nodes, schedule.lengths, len(schedule)
-    traces, path.traces = path.traces or [None] * (count * len(holding)), []
+    decompositions, path.decompositions = path.decompositions or [None] * (count * len(holding)), []
     adjoint = np.empty_like(path.density)
     feedbacks = np.zeros(adjoint[1:].shape, np.float32) if system.reads_density and not system.is_game else None
     externality = np.zeros((count + 1, *holding.shape)) if system.reads_density and system.is_game else None
@@ -52,7 +52,7 @@ def adjoint_sweep(
                 model, stepper = scheme.models[p], scheme.steppers[p]
                 masses = partial(np.multiply, nodes[j][p], scheme.cells.volume)
                 stepper.load(motion := model.motion(frozen), lengths[j])
-                earlier[p], sensitivity = stepper.pull_back(motion, later[p], masses, traces.pop(), tolerance)
+                earlier[p], sensitivity = stepper.pull_back(motion, later[p], masses, decompositions.pop(), tolerance)
                 derivatives.insert(0, model.derivative(frozen, sensitivity))
                 collect(Linearised(k, j, p, frozen, derivatives[0], (earlier[p] + later[p]) / 2))
             feedback = system.feedback(derivatives)

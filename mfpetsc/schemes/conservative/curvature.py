@@ -35,9 +35,11 @@ def curvatures(scheme: Conservative, path: Path) -> Array:
     for k in range(len(found)):
         node = min(k + 1, len(found) - 1)
         time, weight = (scheme.times[node], scheme.time_weights[node]) if k < node else (None, 1)
-        for p, felt in enumerate(system.feel(path.density[node].clip(0))):
-            nudge = 1e-3 * (felt.density + scheme.level.typical_density[p])
-            rise = system.own_price(p, time, felt.with_density(felt.density + nudge)) - system.own_price(p, time, felt)
+        for p, coupling in enumerate(system.couplings(path.density[node].clip(0))):
+            nudge = 1e-3 * (coupling.density + scheme.level.typical_density[p])
+            rise = system.own_price(p, time, coupling.with_density(coupling.density + nudge)) - system.own_price(
+                p, time, coupling
+            )
             found[k, p] = weight * np.maximum(rise / nudge, 0)
     scheme.team.check()
     return found

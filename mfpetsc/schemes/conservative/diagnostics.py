@@ -49,6 +49,6 @@ def doubts(scheme: Conservative, trajectory: Path) -> Iterator[str]:
         jam = model.steering.jam_density
         if jam and (peak := scheme.team.max(max(float(at_time[p].max()) for at_time in density))) > 1.1 * jam:
             yield (
-                f"the density reaches {peak:.3g}, and {model.crowd.population.key('model.selectivity')} changes sign "
-                f"at {jam:.3g}. Raise time.steps, and write max(..., 0) if the control should not act backwards"
+                f"the density reaches {peak:.3g}, and {model.population.definition.key('model.selectivity')} changes "
+                f"sign at {jam:.3g}. Raise time.steps, and write max(..., 0) if the control should not act backwards"
             )

@@ -26,14 +26,14 @@ class Pricing:
         self._scheme, self._level = scheme, scheme.level
         self._cost, self._price = partial(scheme.system.cost, None), partial(scheme.system.price, None)
         self._anderson = Anderson(scheme.team, memory=6)
-        self._vacuum = _VACUUM * scheme.level.crowds[0].typical_density
+        self._vacuum = _VACUUM * scheme.level.populations[0].typical_density
         self._densest = 2 * scheme.level.mass * scheme.team.max(float(scheme.level.per_volume.max()))
         self._residual = np.inf
 
     def suits(self, path: Path) -> bool:
         """Whether the terminal cost alone is stiff, and its slope rises with every density that can occur."""
         problem, shape, rising = self._scheme.problem, self._level.initial.shape, True
-        if len(problem.populations) > 1 or problem.populations[0].terminal.names & problem.feelings.keys() != {"rho"}:
+        if len(problem.populations) > 1 or problem.populations[0].terminal.names & problem.couplings.keys() != {"rho"}:
             return False
         (running,), (terminal,) = stiff_costs(self._scheme, path)
         if running or not terminal:
@@ -77,7 +77,7 @@ class Pricing:
             return self._level.integrate(((np.exp(settled(shift)) - self._vacuum).clip(0) - final) * holding)
 
         shift = 0.0
-        if self._level.crowds[
+        if self._level.populations[
             0
         ].room.is_closed:  # A constant in p moves no mass, so it is found at once, from the balance of mass.
             apart = (self._price(final) - price)[holding]

@@ -28,12 +28,12 @@ class Precision:
 
     forward: float = TIGHT
     backward: float = 1e-9
-    trace_bytes: float = 0.0
+    basis_bytes: float = 0.0
 
     @classmethod
-    def of_search(cls, tolerance: float, trace_bytes: float) -> "Precision":
+    def of_search(cls, tolerance: float, basis_bytes: float) -> "Precision":
         """Enough for a search of this tolerance, with forward sweeps that are fit for a result."""
-        return cls(TIGHT, float(np.clip(tolerance / 100, 1e-9, 3e-5)), trace_bytes)
+        return cls(TIGHT, float(np.clip(tolerance / 100, 1e-9, 3e-5)), basis_bytes)
 
 
 class ReducedCost(Objective[Path], Owner):
@@ -58,7 +58,7 @@ class ReducedCost(Objective[Path], Owner):
     def forward(self, control: Array, exact: bool = False) -> Path:
         """With `exact`, the sweep is fit for a result."""
         precision = replace(self.precision, forward=TIGHT) if exact else self.precision
-        return self.scheme.sweep(control, self.schedule, precision.forward, precision.backward, precision.trace_bytes)
+        return self.scheme.sweep(control, self.schedule, precision.forward, precision.backward, precision.basis_bytes)
 
     def value(self, state: Path) -> float:
         if self.final_price is None:
@@ -111,7 +111,7 @@ class ReducedCost(Objective[Path], Owner):
         first, occupancies, excesses = state.schedule.first, list(vacua), list(vacua)
 
         def collect(step: Linearised) -> None:
-            k, p = place = step.index, step.crowd
+            k, p = place = step.index, step.population
             steering, vacuum, share = scheme.models[p].steering, vacua[p], self._shares[p]
             excess = steering.best_control(steering.selectivity(step.frozen), step.adjoint)
             np.subtract(state.control[place], excess, out=excess)

@@ -35,14 +35,14 @@ def best_response(scheme: Conservative, path: Path) -> Response:
 
     While ψ changes over a step as it does under the path's own control, that change stands in for the first pass.
     """
-    count, crowds = len(scheme.steps), range(len(scheme.models))
+    count, populations = len(scheme.steps), range(len(scheme.models))
     assert path.adjoint is not None
     control, best, present = np.empty(scheme.control_shape), path.adjoint[-1].copy(), path.adjoint[-1].copy()
-    is_alike = [False for _ in crowds]
+    is_alike = [False for _ in populations]
     with stage("response"):
         for k, price in zip(reversed(range(count)), _prices(scheme, path), strict=True):
             pieces = scheme.within(k, path.during(k), None)
-            for p in crowds:
+            for p in populations:
                 step = _Step(scheme, p, pieces[p], price[p])
                 earlier = step.cost_ahead(path.control[k, p], present[p])
                 foreseen, present[p] = best[p] + (earlier - present[p]), earlier
@@ -79,7 +79,7 @@ class _Step:
 
     def __init__(self, scheme: Conservative, index: int, pieces: list[Frozen], price: Array) -> None:
         model, self._scheme, self._stepper = scheme.models[index], scheme, scheme.steppers[index]
-        self._free, self._steering, self._crowd = model.mean_motion(pieces), model.steering, model.crowd
+        self._free, self._steering, self._population = model.mean_motion(pieces), model.steering, model.population
         self._free.rate += price
         self._length = sum(piece.length for piece in pieces)
         self._selectivity = np.zeros(self._free.velocity.shape)
@@ -101,7 +101,7 @@ class _Step:
         return stepper.advance(later, _TOLERANCE)
 
     def _allowed(self, control: Array) -> Array:
-        control, bounds = _within(control, self._fastest), self._crowd.population.control_bounds
+        control, bounds = _within(control, self._fastest), self._population.definition.control_bounds
         return (control.clip(*bounds) if bounds else control) * self._scheme.cells.open
 
     def first_pass(self, later: Array, guess: Array | None) -> Array:
@@ -122,7 +122,7 @@ class _Step:
         return control, earlier
 
     def is_settled(self, before: Array, earlier: Array, later: Array) -> bool:
-        whole = (earlier - later)[self._crowd.room.holding]
+        whole = (earlier - later)[self._population.room.holding]
         sizes = [np.abs(earlier - before).max(), whole.max(initial=-np.inf), -whole.min(initial=np.inf)]
         change, highest, lowest = self._scheme.team.max(np.array(sizes))
         return bool(change <= _SETTLED * (highest + lowest))

@@ -78,7 +78,7 @@ class Nodes:
 class Path(Trajectory):
     """`node_cost` is the part of J that is paid at the `nodes`, and `tolerance` that of the actions.
 
-    `traces` go by substep and population. `substep_error` is what the frozen density's lag may add to J, if that was
+    `decompositions` go by substep and population. `substep_error` is what the lag may add to J, if that was
     measured. `feedback` comes with the adjoint: per step, what J gains from a unit of mass through the frozen density.
     In a game agents ignore that, and it comes per node, as the `externality`.
     """

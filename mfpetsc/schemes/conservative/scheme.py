@@ -14,8 +14,8 @@ import numpy as np
 
 from mfpetsc.arrays import Array, Values
 from mfpetsc.errors import BreakdownError
+from mfpetsc.exponential.decomposition import KrylovDecomposition
 from mfpetsc.exponential.propagator import Keep
-from mfpetsc.exponential.trace import Trace
 from mfpetsc.geometry.survey import Geometry
 from mfpetsc.model.model import PARTS
 from mfpetsc.model.part import Frozen, Motion, Part
@@ -55,7 +55,7 @@ class Conservative(Scheme):
         parts: Sequence[type[Part]] = PARTS,
     ) -> None:
         super().__init__(setting, geometry, times, on_step)
-        self.control_shape = (len(self.steps), len(self.level.crowds), *self.cells.area.shape)
+        self.control_shape = (len(self.steps), len(self.level.populations), *self.cells.area.shape)
         most = min(int(setting.slices), MOST_SUBSTEPS * max(self.problem.steps, len(self.steps)))
         with self.building():
             self.pieces = setting.timeline.pieces(times, min(most, _MOST_PIECES + 2 * len(self.steps)))
@@ -66,14 +66,14 @@ class Conservative(Scheme):
         with self.setting_up():
             self.system = self.own(System(self.level, parts))
             self.models = self.system.models
-            self.steppers = [Stepper(*pair) for pair in zip(self.propagators, self.level.crowds, strict=True)]
+            self.steppers = [Stepper(*pair) for pair in zip(self.propagators, self.level.populations, strict=True)]
             self.motions(self.frozen(0.0, self.schedule.lengths[0], self.level.initial, None))
             self._node_costs(self.schedule, 0, self.level.initial)
 
     def frozen(self, start: float, length: float, density: Array, control: Array | None) -> list[Frozen]:
         """By population."""
-        felt = self.system.feel(density)
-        return [Frozen(start, length, own, None if control is None else control[p]) for p, own in enumerate(felt)]
+        coupling = self.system.couplings(density)
+        return [Frozen(start, length, own, None if control is None else control[p]) for p, own in enumerate(coupling)]
 
     def freeze(self, schedule: Schedule, j: int, nodes: Nodes, control: Array) -> list[Frozen]:
         """What substep j holds fixed, given the density at the nodes up to its start."""
@@ -133,34 +133,40 @@ class Conservative(Scheme):
         return float((self.level.integrate_each(np.asarray(apart)) / self.level.masses).max() / self.times[-1])
 
     def sweep(
-        self, control: Array, schedule: Schedule, tolerance: float = TIGHT, kept: float = 0.0, trace_bytes: float = 0.0
+        self, control: Array, schedule: Schedule, tolerance: float = TIGHT, kept: float = 0.0, basis_bytes: float = 0.0
     ) -> Path:
-        """`tolerance` is that of the actions. `trace_bytes` may go to keeping their traces to the accuracy `kept`."""
+        """`tolerance` is that of the actions. `basis_bytes` may go to their bases, to the accuracy `kept`."""
         level, volume, count = self.level, self.cells.volume, len(schedule)
         nodes = Nodes(schedule, lambda slices: level.allocate((slices, *level.initial.shape)))
         nodes[0] = density = level.initial * level.holding
-        exited = np.array([crowd.room.drained(crowd.initial * volume) for crowd in level.crowds])
+        exited = np.array([population.room.drained(population.initial * volume) for population in level.populations])
         costs, at_nodes = np.zeros(len(exited)), self._node_costs(schedule, 0, density)
-        traces: list[list[Trace] | None] = []
-        per_rank = self.grid.mesh.size / self.team.size  # Alike on every rank, since all must keep the same traces.
+        decompositions: list[list[KrylovDecomposition] | None] = []
+        per_rank = (
+            self.grid.mesh.size / self.team.size
+        )  # Alike on every rank, since all must keep the same decompositions.
         with stage("forward"):
             for j in range(count):
                 before, density = density, np.empty(density.shape)
                 for p, motion in enumerate(self.motions(self.freeze(schedule, j, nodes, control))):
                     self.steppers[p].load(motion, schedule.lengths[j])
-                    keep = Keep(kept, trace_bytes / (count * len(density) - len(traces))) if trace_bytes > 0 else None
+                    keep = (
+                        Keep(kept, basis_bytes / (count * len(density) - len(decompositions)))
+                        if basis_bytes > 0
+                        else None
+                    )
                     moved = self.steppers[p].transport(before[p] * volume, tolerance, keep)
                     np.multiply(moved.masses, level.per_volume[p], out=density[p])
-                    if not level.crowds[p].room.is_closed:
-                        exited[p] += moved.tallies + level.crowds[p].room.drained(moved.masses)
+                    if not level.populations[p].room.is_closed:
+                        exited[p] += moved.tallies + level.populations[p].room.drained(moved.masses)
                     costs[p] += moved.cost
-                    traces.append(moved.traces)
-                    for trace in moved.traces or ():
-                        trace_bytes -= len(trace.basis) * trace.basis.itemsize * per_rank
+                    decompositions.append(moved.decompositions)
+                    for decomposition in moved.decompositions or ():
+                        basis_bytes -= len(decomposition.basis) * decomposition.basis.itemsize * per_rank
                 nodes[j + 1] = density
                 at_nodes += self._node_costs(schedule, j + 1, density)
                 self.on_step("forward", j + 1, count)
-        closed = np.array([crowd.room.is_closed for crowd in level.crowds])
+        closed = np.array([population.room.is_closed for population in level.populations])
         priced = closed * self._sums(self.system.price(None, nodes[-1]) * nodes[-1] if closed.any() else nodes[-1])
         self.team.check()
         sums = self.team.sum(np.column_stack([costs + at_nodes, at_nodes, priced, self._sums(nodes[-1]), exited]))
@@ -178,7 +184,7 @@ class Conservative(Scheme):
             nodes.density,
             costs,
             exited,
-            traces=traces,
+            decompositions=decompositions,
             schedule=schedule,
             nodes=nodes,
             node_cost=at_nodes.sum(),
@@ -209,9 +215,9 @@ class Conservative(Scheme):
         for row, j in zip(lags, substeps, strict=True):
             frozen = self.freeze(path.schedule, j, path.nodes, path.control)
             middle = (path.nodes[j] + path.nodes[j + 1]) / 2
-            for p, (model, felt) in enumerate(zip(self.models, self.system.feel(middle), strict=True)):
+            for p, (model, coupling) in enumerate(zip(self.models, self.system.couplings(middle), strict=True)):
                 if model.reads_density:
-                    fluxes = model.velocity_change(frozen[p], replace(frozen[p], felt=felt))
+                    fluxes = model.velocity_change(frozen[p], replace(frozen[p], coupling=coupling))
                     fluxes *= self.cells.area
                     fluxes *= grid.on_edges(middle[p])
                     row[p] = frozen[p].length * np.abs(grid.outflow(fluxes)).sum()
@@ -253,6 +259,6 @@ class Conservative(Scheme):
     @cached_property
     def _off_walls(self) -> Array:
         """Noise is what makes an optimal control vanish at a wall."""
-        shares = np.array([crowd.room.off_walls() for crowd in self.level.crowds])
+        shares = np.array([population.room.off_walls() for population in self.level.populations])
         shares[np.array([[sigma.is_zero for sigma in own.sigma] for own in self.problem.populations])] = 1
         return shares

@@ -6,11 +6,11 @@ import numpy as np
 
 import mfpetsc.loops as loops
 from mfpetsc.arrays import Array
+from mfpetsc.exponential.decomposition import KrylovDecomposition
 from mfpetsc.exponential.pairing import Pairing
 from mfpetsc.exponential.propagator import Keep, Propagator, Step, Transported
-from mfpetsc.exponential.trace import Trace
 from mfpetsc.model.part import Motion, Sensitivity
-from mfpetsc.space.level import Crowd
+from mfpetsc.space.level import DiscretePopulation
 
 
 class Stepper:
@@ -20,9 +20,9 @@ class Stepper:
     constant in the cost would otherwise drown the rest.
     """
 
-    def __init__(self, propagator: Propagator, crowd: Crowd) -> None:
-        self._propagator, self.generator, self._crowd = propagator, propagator.generator, crowd
-        self._grid, self._cells, self._room = grid, cells, room = crowd.grid, crowd.cells, crowd.room
+    def __init__(self, propagator: Propagator, population: DiscretePopulation) -> None:
+        self._propagator, self.generator, self._population = propagator, propagator.generator, population
+        self._grid, self._cells, self._room = grid, cells, room = population.grid, population.cells, population.room
         self._length = self._courant = self._shared_cost = 0.0
         self._left_rate = list(cells.area * room.per_volume)
         self._right_rate = [area * grid.ahead(room.per_volume, axis) for axis, area in enumerate(cells.area)]
@@ -81,7 +81,7 @@ class Stepper:
 
     def transport(self, masses: Array, tolerance: float, keep: Keep | None = None) -> Transported:
         moved = self._propagator.transport(masses, Step(self._length, self._courant, tolerance), keep)
-        moved.cost += self._shared_cost * self._crowd.mass / self._grid.team.size
+        moved.cost += self._shared_cost * self._population.mass / self._grid.team.size
         return moved
 
     def advance(self, adjoint: Array, tolerance: float) -> Array:
@@ -91,7 +91,12 @@ class Stepper:
         return self._held(earlier, shared + self._shared_cost, earlier)
 
     def pull_back(
-        self, motion: Motion, adjoint: Array, masses: Callable[[], Array], traces: list[Trace] | None, tolerance: float
+        self,
+        motion: Motion,
+        adjoint: Array,
+        masses: Callable[[], Array],
+        decompositions: list[KrylovDecomposition] | None,
+        tolerance: float,
     ) -> tuple[Array, Sensitivity]:
         """`advance`, with the derivative of J in the loaded `motion`. The masses are those at the step's start."""
         grid, shares = self._grid, self.right_shares(motion)
@@ -107,5 +112,5 @@ class Stepper:
             return sums
 
         shared, step = self._shared(adjoint), Step(self._length, self._courant, tolerance)
-        earlier, sums = self._propagator.pull_back(self._held(adjoint, -shared), masses, traces, step, contract)
+        earlier, sums = self._propagator.pull_back(self._held(adjoint, -shared), masses, decompositions, step, contract)
         return self._held(earlier, shared + self._shared_cost, earlier), Sensitivity(sums[:-1], sums[-1])

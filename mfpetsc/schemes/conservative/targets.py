@@ -19,7 +19,7 @@ class Targets:
 
     def __init__(self, level: Level) -> None:
         self._level, self._vacuum = level, _VACUUM * level.typical_density
-        self.stiffness: Array = np.zeros(len(level.crowds))
+        self.stiffness: Array = np.zeros(len(level.populations))
 
     def logarithm(self, density: Array) -> Array:
         """log(ρ/ρ̄), or zero for a population without a final density."""
@@ -32,7 +32,7 @@ class Targets:
         return -self._level.excess(np.zeros(self._level.initial.shape)) / self._vacuum
 
     def slope(self, density: Array) -> Array:
-        return self._level.by_crowd(self.stiffness) * self.logarithm(density)
+        return self._level.by_population(self.stiffness) * self.logarithm(density)
 
     def divergences(self, density: Array) -> Array:
         return self._level.integrate_each(

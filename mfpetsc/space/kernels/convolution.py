@@ -73,8 +73,8 @@ def _reach(core: Kernel, grid: Grid) -> Array:
     with grid.team.locally():
         for signs in product((1, -1), repeat=grid.mesh.dimension):
             offsets = [s * index * h for s, index, h in zip(signs, grid.indices, grid.mesh.spacing, strict=True)]
-            felt = np.abs(core.weight(None, offsets)) * max(grid.mesh.lengths) ** core.pulls > 1e-15 * core.scale
-            reach = np.maximum(reach, [(index * felt).max() for index in grid.indices])
+            coupling = np.abs(core.weight(None, offsets)) * max(grid.mesh.lengths) ** core.pulls > 1e-15 * core.scale
+            reach = np.maximum(reach, [(index * coupling).max() for index in grid.indices])
     return grid.team.max(reach).astype(int) + 2
 
 

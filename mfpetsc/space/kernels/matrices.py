@@ -43,8 +43,8 @@ def _budget(grid: Grid) -> float:
 def short_range(kernel: Kernel, grid: Grid, placement: Placement) -> Interaction | None:
     """A sparse matrix, for kernels that vanish beyond a distance."""
     mesh = grid.mesh
-    felt = kernel.sizes > 1e-14 * kernel.scale
-    distance = 1.05 * np.sqrt(sum(part[felt] ** 2 for part in kernel.probes[1])).max(initial=0)
+    coupling = kernel.sizes > 1e-14 * kernel.scale
+    distance = 1.05 * np.sqrt(sum(part[coupling] ** 2 for part in kernel.probes[1])).max(initial=0)
     lines = []
     for count, spacing, wraps in zip(mesh.points, mesh.spacing, mesh.periodic, strict=True):
         reach = min(math.ceil(distance / spacing) + 1, count - 1)

@@ -18,7 +18,7 @@ from mfpetsc.parallel.petsc import Owner
 from mfpetsc.parallel.team import Team
 from mfpetsc.problem.definition.schema import Specification
 from mfpetsc.problem.expressions.calculus import is_affine
-from mfpetsc.space.feelings import Feelings, Felt
+from mfpetsc.space.couplings import Coupling, Couplings
 from mfpetsc.space.level import Level, make_setting
 from mfpetsc.studies.agents.floor import Floor
 from mfpetsc.studies.agents.herd import Herd
@@ -29,9 +29,9 @@ class Dynamics(Owner):
 
     def __init__(self, problem: Specification, count: int, seed: int, team: Team) -> None:
         super().__init__()
-        self.problem, self.team, self.mesh, crowds = problem, team, problem.mesh, len(problem.populations)
-        if count < 2 * crowds:
-            raise InputError(f"--count {count} is too few for {crowds} populations: each needs at least 2")
+        self.problem, self.team, self.mesh, populations = problem, team, problem.mesh, len(problem.populations)
+        if count < 2 * populations:
+            raise InputError(f"--count {count} is too few for {populations} populations: each needs at least 2")
         geometry, alone, layout = survey(problem), Team(start_mpi().COMM_SELF), (1,) * self.mesh.dimension
         setting, floor = (
             make_setting(problem, geometry, alone, layout, 0, averaged=True, simulating=False),
@@ -39,13 +39,17 @@ class Dynamics(Owner):
         )
         with self.building():
             self.level = level = self.own(Level(setting, geometry, problem.times))
-            self._feelings = self.own(Feelings(level))
-            self.herds = [self.own(Herd(own, (count + own.index) // crowds, seed, floor, team)) for own in level.crowds]
+            self._couplings = self.own(Couplings(level))
+            self.herds = [
+                self.own(Herd(own, (count + own.index) // populations, seed, floor, team)) for own in level.populations
+            ]
         self._pieces = setting.timeline.pieces(problem.times, 64 * problem.steps).nodes
-        self._own_costs, self._shared_costs, self.bias = np.zeros((3, crowds))
+        self._own_costs, self._shared_costs, self.bias = np.zeros((3, populations))
         self._previous: tuple[Array, float] | None = None
-        used = {name for own in problem.populations for term in own.feeling_terms[:-2] for name in term.names}
-        self._moves_by_density = any(name in used for name, felt in problem.feelings.items() if not felt.kernel)
+        used = {name for own in problem.populations for term in own.coupled_terms[:-2] for name in term.names}
+        self._moves_by_density = any(
+            name in used for name, coupling in problem.couplings.items() if not coupling.kernel
+        )
 
     @property
     def masses(self) -> Array:
@@ -60,21 +64,21 @@ class Dynamics(Owner):
             self.level.team.check()
         self.team.check()
 
-    def _feel(self, masses: Array, smoothing: bool = True) -> list[Felt]:
+    def _coupled(self, masses: Array, smoothing: bool = True) -> list[Coupling]:
         """A density is felt smoothed. An integral smooths for itself."""
         raw = masses * self.level.cells.per_free_volume
         smooth = [herd.smoothed(own) for herd, own in zip(self.herds, masses, strict=True)] if smoothing else raw
-        return self._feelings(np.asarray(smooth), raw)
+        return self._couplings(np.asarray(smooth), raw)
 
     def _pay(self, costs: list[SplitCost], time: float, weight: float, control: Array | None = None) -> None:
         """Add weight × ½∫(e + γ|u|²ρ̂). What depends on the densities is taken on the grid."""
         prices = self._pay_on_grid(costs, time, weight)
         for p, (herd, cost) in enumerate(zip(self.herds, costs, strict=True)):
-            rate, gamma = herd.as_field(cost.rate(time)), herd.crowd.population.gamma
+            rate, gamma = herd.as_field(cost.rate(time)), herd.population.definition.gamma
             for batch in herd.agents.batches:
                 effort = sum(batch.cloud.read(u) ** 2 for u in (() if control is None else control[p]))
                 paid = batch.cloud.read(rate) + gamma * effort
-                self._own_costs[p] += weight * paid.sum() / 2 * herd.crowd.mass / herd.agents.count
+                self._own_costs[p] += weight * paid.sum() / 2 * herd.population.mass / herd.agents.count
                 batch.influence[batch.inside] += (
                     weight / 2 * (paid if prices is None else paid + batch.cloud.read(prices[p]))
                 )
@@ -83,26 +87,26 @@ class Dynamics(Owner):
         """Gives the derivative of that in each population's mass, if it has one."""
         is_exact, states = all(cost.is_exact for cost in costs), [self.masses]
         states += [np.array([herd.half_masses(half) for herd in self.herds]) for half in (() if is_exact else (0, 1))]
-        feelings, prices = [self._feel(masses, not is_exact) for masses in states], np.zeros(states[0].shape)
+        couplings, prices = [self._coupled(masses, not is_exact) for masses in states], np.zeros(states[0].shape)
         for p, (herd, cost) in enumerate(zip(self.herds, costs, strict=True)):
-            felt = [feeling[p] for feeling in feelings]
+            coupling = [coupled[p] for coupled in couplings]
             if is_affine(cost.whole.term.node):  # Smoothing would only blur it.
                 raws = (masses[p] * self.level.cells.per_free_volume for masses in states)
-                felt = [own.with_density(raw) for own, raw in zip(felt, raws, strict=True)]
-            whole, *halves = (self.level.integrate(cost.remainder(time, own)) / 2 for own in felt)
+                coupling = [own.with_density(raw) for own, raw in zip(coupling, raws, strict=True)]
+            whole, *halves = (self.level.integrate(cost.remainder(time, own)) / 2 for own in coupling)
             self._shared_costs[p] += weight * whole
             if halves:  # The jackknife: half the agents, twice the bias.
                 self.bias[p] += weight * (herd.agents.half_counts @ halves / herd.agents.count - whole)
-                self._feelings.pull_back(p, cost.remainder_slopes(time, felt[0]), prices)
+                self._couplings.pull_back(p, cost.remainder_slopes(time, coupling[0]), prices)
         return None if is_exact else prices
 
     def advance(self, start: float, end: float, control: Array, expected: Array) -> None:
         """Take one step of the control, shaped (population, axis, *mesh). `expected` are the mean-field densities."""
         for herd, own in zip(self.herds, expected, strict=True):
             herd.choose_smoothing(own)
-        felt = self._feelings(expected)
+        coupling = self._couplings(expected)
         for begin, finish in pairwise(self._pieces[(self._pieces >= start) & (self._pieces <= end)]):
-            needs = [herd.substeps(begin, finish - begin, control[p], felt[p]) for p, herd in enumerate(self.herds)]
+            needs = [herd.substeps(begin, finish - begin, control[p], coupling[p]) for p, herd in enumerate(self.herds)]
             self._check()
             self._advance_piece(
                 begin, finish - begin, control, int(self.team.max(float(np.clip(np.ceil(max(needs)), 1, 200))))
@@ -117,8 +121,8 @@ class Dynamics(Owner):
             if self._previous:  # Extrapolated to the middle of the step, as in the scheme.
                 frozen = masses + min(step / self._previous[1], 2) / 2 * (masses - self._previous[0])
             self._previous = masses, step
-            for p, felt in enumerate(self._feel(frozen, self._moves_by_density)):
-                self.herds[p].move(start + (k + 0.5) * step, step, frozen[p], felt, control[p])
+            for p, coupling in enumerate(self._coupled(frozen, self._moves_by_density)):
+                self.herds[p].move(start + (k + 0.5) * step, step, frozen[p], coupling, control[p])
             self._pay(running, start + (k + 1) * step - inside, step / (2 if k == count - 1 else 1), control)
             self._check()
 

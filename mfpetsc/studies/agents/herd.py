@@ -9,10 +9,10 @@ from mfpetsc.arrays import Array, Values
 from mfpetsc.model.running_cost import SplitCost
 from mfpetsc.parallel.petsc import Owner
 from mfpetsc.parallel.team import Team
-from mfpetsc.space.feelings import Felt
+from mfpetsc.space.couplings import Coupling
 from mfpetsc.space.kernels import build_interaction
 from mfpetsc.space.kernels.base import AT_POINTS
-from mfpetsc.space.level import Crowd
+from mfpetsc.space.level import DiscretePopulation
 from mfpetsc.studies.agents.batches import Batches
 from mfpetsc.studies.agents.floor import Floor
 from mfpetsc.studies.agents.seams import Seams
@@ -20,39 +20,40 @@ from mfpetsc.studies.agents.walls import Walls
 
 
 class Herd(Owner):
-    """The `crowd` is on a grid that this rank holds whole. The agents are shared among the `team`."""
+    """The `population` is on a grid that this rank holds whole. The agents are shared among the `team`."""
 
-    def __init__(self, crowd: Crowd, count: int, seed: int, floor: Floor, team: Team) -> None:
+    def __init__(self, population: DiscretePopulation, count: int, seed: int, floor: Floor, team: Team) -> None:
         super().__init__()
-        self.crowd, self.grid, self.cells, self.mesh = crowd, crowd.grid, crowd.cells, crowd.grid.mesh
-        level, own = crowd.level, crowd.population
+        self.population = population
+        self.grid, self.cells, self.mesh = population.grid, population.cells, population.grid.mesh
+        level, own = population.level, population.definition
         self._interaction = build_interaction(level.setting.kernels[own.interaction], self.grid, AT_POINTS)
         if self._interaction:
             self.own(self._interaction)
         self._has_seams = any(level.scope.may_jump(term) and term.names - {"t"} for term in own.sigma)
         self._seams: Seams | None = None
         terms = (own.drift, own.sigma, own.selectivity)
-        self._drift, self._sigma, self._selectivity = ([crowd.at_points(term) for term in axes] for axes in terms)
-        self.running, self.terminal = SplitCost(crowd, own.running), SplitCost(crowd, own.terminal)
-        self._walls = Walls(floor, level.problem.exits, crowd.index)
-        self.agents = Batches(count, (seed, crowd.index), floor, crowd.initial * self.cells.volume, team)
+        self._drift, self._sigma, self._selectivity = ([population.at_points(term) for term in axes] for axes in terms)
+        self.running, self.terminal = SplitCost(population, own.running), SplitCost(population, own.terminal)
+        self._walls = Walls(floor, level.problem.exits, population.index)
+        self.agents = Batches(count, (seed, population.index), floor, population.initial * self.cells.volume, team)
         self._counts = self.agents.counts()
         self._widths: list[float] = []
         self._support = self.cells.volume
 
     @property
     def masses(self) -> Array:
-        return self._counts.sum(axis=0) * (self.crowd.mass / self.agents.count)
+        return self._counts.sum(axis=0) * (self.population.mass / self.agents.count)
 
     def half_masses(self, half: int) -> Array:
         """As if that half of the agents were all."""
-        return self._counts[half] * (self.crowd.mass / self.agents.half_counts[half])
+        return self._counts[half] * (self.population.mass / self.agents.half_counts[half])
 
     def choose_smoothing(self, expected: Array) -> None:
         """A Gaussian that holds about √M agents where the mean field is dense: noise and blur then both fade."""
         masses = np.abs(expected) * self.cells.volume
         dense = np.vdot(masses, np.abs(expected)) / masses.sum() if masses.any() else np.inf
-        volume = self.crowd.mass / math.sqrt(self.agents.count) / dense
+        volume = self.population.mass / math.sqrt(self.agents.count) / dense
         width = volume ** (1 / self.mesh.dimension) / (2 * math.sqrt(math.pi))
         # The cloud-in-cell weights already have a variance of a sixth of a cell squared.
         self._widths = [
@@ -66,24 +67,24 @@ class Herd(Owner):
         return gaussian_filter(values, self._widths[::-1], mode=modes[::-1])
 
     def smoothed(self, masses: Array) -> Array:
-        return np.maximum(self._smooth(masses) / self._support, self.crowd.floor)
+        return np.maximum(self._smooth(masses) / self._support, self.population.floor)
 
-    def _velocity(self, time: float, masses: Array, felt: Felt, control: Array) -> list[Array]:
+    def _velocity(self, time: float, masses: Array, coupling: Coupling, control: Array) -> list[Array]:
         pull = self._interaction.apply(masses) if self._interaction else [0.0] * len(control)
         parts = zip(self._selectivity, control, pull, self._drift, strict=True)
-        return [s(time, felt.seen_by(s)) * u + p + b(time, felt.seen_by(b)) for s, u, p, b in parts]
+        return [s(time, coupling.seen_by(s)) * u + p + b(time, coupling.seen_by(b)) for s, u, p, b in parts]
 
     def _noise(self, time: float) -> list[Values] | Seams:
         if not self._has_seams:
             return [self.as_field(sigma(time)) for sigma in self._sigma]
         if self._seams is None or any(sigma.uses_time for sigma in self._sigma):
-            self._seams = Seams(self.crowd.level.scope, self.crowd.population.sigma, time)
+            self._seams = Seams(self.population.level.scope, self.population.definition.sigma, time)
         return self._seams
 
     def as_field(self, values: Values) -> Values:
         return np.ascontiguousarray(np.broadcast_to(values, self.mesh.shape)) if np.ndim(values) else values
 
-    def substeps(self, start: float, length: float, control: Array, expected: Felt) -> float:
+    def substeps(self, start: float, length: float, control: Array, expected: Coupling) -> float:
         """Enough that the velocity changes little along a jump, and that doors and obstacles are resolved."""
         if not self._counts.any():
             return 1
@@ -104,14 +105,14 @@ class Herd(Owner):
         elif any(along.term.names - {"t"} for along in self._sigma):
             slopes = (np.gradient(sigma, mesh.spacing[a], axis=-1 - a) for a in self.grid.axes)
             needs.append(length * sum(np.vdot(weights, slope**2) for slope in slopes) / 0.01)
-        if (geometry := self.crowd.level.geometry).cuts or (geometry.doors and mesh.dimension > 1):
+        if (geometry := self.population.level.geometry).cuts or (geometry.doors and mesh.dimension > 1):
             speed = math.sqrt(sum(np.vdot(weights, v * v) for v in velocity))
             needs += [noise / min(mesh.spacing) ** 2, speed * length / min(mesh.spacing)]
         return max(needs)
 
-    def move(self, middle: float, step: float, masses: Array, felt: Felt, control: Array) -> None:
+    def move(self, middle: float, step: float, masses: Array, coupling: Coupling, control: Array) -> None:
         """In the fields of these frozen masses. Collective."""
-        velocity, sigma = self._velocity(middle, masses, felt, control), self._noise(middle)
+        velocity, sigma = self._velocity(middle, masses, coupling, control), self._noise(middle)
         for batch in (batch for batch in self.agents.batches if len(batch.inside)):
             batch.move(velocity, sigma, step, self._walls)
         self._counts = self.agents.counts()

@@ -131,7 +131,7 @@ def drive_agents(result: Path, count: int, seed: int, team: Team, observer: Obse
             count=count,
             seed=seed,
             cost=float(costs.sum()),
-            cost_standard_error=math.hypot(*(herd.crowd.mass * herd.agents.standard_error() for herd in herds)),
+            cost_standard_error=math.hypot(*(herd.population.mass * herd.agents.standard_error() for herd in herds)),
             cost_bias=float(dynamics.bias.sum()),
             cost_mean_field=summary.cost,
             exited_fraction=float(exited @ level.masses / level.mass),

@@ -9,7 +9,7 @@ from itertools import product
 import numpy as np
 
 from mfpetsc.arrays import Array, along
-from mfpetsc.geometry.shore import points_of
+from mfpetsc.geometry.boundary import points_of
 from mfpetsc.geometry.survey import Geometry
 from mfpetsc.problem.definition.schema import Exit
 from mfpetsc.studies.agents.floor import Floor, distances, nearest_indices
@@ -18,9 +18,9 @@ from mfpetsc.studies.agents.floor import Floor, distances, nearest_indices
 def _rim_rates(floor: Floor, geometry: Geometry, exits: tuple[Exit, ...]) -> dict[tuple[int, bool], Array]:
     """By axis and side, β on that face of each pixel. It is scaled by the rim's slope, as the faces are a staircase."""
     rates: dict[tuple[int, bool], Array] = {}
-    if not geometry.rims or geometry.shore is None:
+    if not geometry.rims or geometry.boundary is None:
         return rates
-    mesh, nearest, by_point = geometry.mesh, geometry.shore.nearest(), np.zeros(geometry.shore.positions.shape)
+    mesh, nearest, by_point = geometry.mesh, geometry.boundary.nearest(), np.zeros(geometry.boundary.positions.shape)
     for rim in geometry.rims:
         by_point[:, rim.points] = np.inf if np.isinf(beta := exits[rim.exit].beta) else beta * np.abs(rim.normals)
     for axis, upper in product(range(mesh.dimension), (False, True)):

@@ -13,10 +13,10 @@ _SINGLE = 1e-7
 
 
 @dataclass(slots=True)
-class Trace:
+class KrylovDecomposition:
     """exp(θτÂ) b ≈ norm · basisᵀ reduction exp(θ projected) e₁ at the grid's points, for θ in [0, 1].
 
-    Without a `reduction` that is the identity. A solver's own trace lasts only until its next action.
+    Without a `reduction` that is the identity. A solver's own decomposition lasts only until its next action.
     """
 
     basis: Array
@@ -24,10 +24,10 @@ class Trace:
     norm: float
     reduction: Array | None = None
 
-    def copy(self) -> "Trace":
-        return Trace(self.basis.copy(), self.projected, self.norm, self.reduction)
+    def copy(self) -> "KrylovDecomposition":
+        return KrylovDecomposition(self.basis.copy(), self.projected, self.norm, self.reduction)
 
-    def compressed(self, accuracy: float, expm: Callable[[Array], Array]) -> "Trace":
+    def compressed(self, accuracy: float, expm: Callable[[Array], Array]) -> "KrylovDecomposition":
         """A copy on the few directions that the path takes, which are those of its samples at 64 times."""
         power = expm(self.projected / 2**_DOUBLINGS)
         samples = np.eye(len(power), 1)
@@ -36,4 +36,4 @@ class Trace:
         directions, sizes, _ = np.linalg.svd(np.hstack([samples, power[:, :1]]), full_matrices=False)
         reduction = directions[:, sizes >= accuracy * sizes[0]].T
         basis = (reduction @ self.basis).astype(np.float32 if accuracy >= _SINGLE else float, copy=False)
-        return Trace(basis, self.projected, self.norm, reduction)
+        return KrylovDecomposition(basis, self.projected, self.norm, reduction)

@@ -1,4 +1,4 @@
-"""What agents feel of the densities: their own, those of other populations, and integrals of them."""
+"""The coupling: what agents depend on of their own density, those of other populations, and integrals of them."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -16,7 +16,7 @@ from mfpetsc.space.kernels.kernel import Kernel
 from mfpetsc.space.level import Level
 
 Slopes = dict[str, Values]
-"""By name, the derivative of a cost in what is felt at a point, per unit of volume."""
+"""By name, the derivative of a cost in the coupling at a point, per unit of volume."""
 
 
 class _Integral(Owner):
@@ -30,7 +30,7 @@ class _Integral(Owner):
         self._level, self._map = level, None
         self._weight: Values = 0.0
         if kernel.term.names <= OTHERS:
-            self._weight = level.crowds[0].at_points(as_own(kernel.term))(0.0)
+            self._weight = level.populations[0].at_points(as_own(kernel.term))(0.0)
             level.team.check()
             highest, lowest = level.team.max(np.array([np.max(self._weight), -np.min(self._weight)]))
         else:
@@ -51,7 +51,7 @@ class _Integral(Owner):
         return self._weight * self._level.integrate(slope)
 
 
-class Feelings(Owner):
+class Couplings(Owner):
     """Collective."""
 
     def __init__(self, level: Level) -> None:
@@ -61,7 +61,7 @@ class Feelings(Owner):
             kernels = level.setting.kernels.items()
             self.integrals = {term: self.own(_Integral(kernel, level)) for term, kernel in kernels if not kernel.pulls}
 
-    def __call__(self, densities: Array, integrated: Array | None = None) -> list["Felt"]:
+    def __call__(self, densities: Array, integrated: Array | None = None) -> list["Coupling"]:
         """By population. The integrals may be taken of other densities."""
 
         found: dict[tuple[Term, int], Values] = {}
@@ -71,12 +71,12 @@ class Feelings(Owner):
                 found[kernel, of] = self.integrals[kernel]((densities if integrated is None else integrated)[of])
             return found[kernel, of]
 
-        return [Felt(self, densities, integral, index, densities[index]) for index in range(len(densities))]
+        return [Coupling(self, densities, integral, index, densities[index]) for index in range(len(densities))]
 
     def source(self, name: str, index: int) -> tuple[Term | None, int]:
         """What a name means to a population: a kernel, if it is an integral, and whose density."""
-        feeling = self.level.problem.feelings[name]
-        return feeling.kernel, index if feeling.of is None else feeling.of
+        coupled = self.level.problem.couplings[name]
+        return coupled.kernel, index if coupled.of is None else coupled.of
 
     def pull_back(self, index: int, slopes: Mapping[str, Values], prices: Array) -> None:
         """Add to every population's `prices` what a unit of its mass costs through the `slopes` of one."""
@@ -86,30 +86,31 @@ class Feelings(Owner):
 
 
 @dataclass(slots=True, eq=False)
-class Felt:
-    """What one population feels; `density` is its `rho`. Asking for an integral is collective."""
+class Coupling:
+    """That of one population; `density` is its `rho`. Asking for an integral is collective."""
 
-    _feelings: Feelings
+    _couplings: Couplings
     _densities: Array
     _integral: Callable[[Term, int], Values]
     _index: int
     density: Array
 
-    def with_density(self, density: Array) -> "Felt":
+    def with_density(self, density: Array) -> "Coupling":
         return replace(self, density=density)
 
     def __getitem__(self, name: str) -> Values:
-        kernel, of = self._feelings.source(name, self._index)
+        kernel, of = self._couplings.source(name, self._index)
         return self._integral(kernel, of) if kernel else self.density if name == "rho" else self._densities[of]
 
     def floor(self, name: str) -> float:
         """The least value that a user's sqrt or log sees."""
-        kernel, of = self._feelings.source(name, self._index)
-        crowd = self._feelings.level.crowds[of]
-        return self._feelings.integrals[kernel].least * crowd.mass if kernel else crowd.floor
+        kernel, of = self._couplings.source(name, self._index)
+        population = self._couplings.level.populations[of]
+        return self._couplings.integrals[kernel].least * population.mass if kernel else population.floor
 
     def seen_by(self, coefficient: Coefficient) -> dict[str, Values]:
         """At the points. A polynomial needs no floor, which would put a kink in J."""
         return {
-            n: np.maximum(self[n], self.floor(n)) if n in coefficient.fragile else self[n] for n in coefficient.felt
+            n: np.maximum(self[n], self.floor(n)) if n in coefficient.fragile else self[n]
+            for n in coefficient.coupled_names
         }

@@ -1,4 +1,4 @@
-"""Where the free floor meets what is solid, as points with their areas."""
+"""The embedded boundary: where the free floor meets what is solid, as points with their areas."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ _MOST_PROBES = 300_000
 
 
 @dataclass(frozen=True, eq=False)
-class Shore:
+class EmbeddedBoundary:
     """The points at which the lattice's lines meet a wall. `positions` and `headings` are shaped (axis, point).
 
     A heading is the line's unit vector into the wall. `areas` lie across it, and `cells` own the free side.
@@ -27,14 +27,14 @@ class Shore:
     cells: Array
 
     @classmethod
-    def of(cls, cuts: Cuts) -> "Shore":
+    def of(cls, cuts: Cuts) -> "EmbeddedBoundary":
         parts = []
         for (axis, unit), step in product(enumerate(np.eye(cuts.mesh.dimension)), (1, -1)):
             pieces, positions, areas = cuts.lattice.crossings(axis, step)
             parts.append((positions, np.outer(step * unit, np.ones(len(areas))), areas, cuts.owners_of(pieces)))
         return cls._joined(cuts, parts)
 
-    def finer(self) -> "Shore":
+    def finer(self) -> "EmbeddedBoundary":
         """Around the same cells, by as many lines as can be afforded. They lie off the grid's own lines."""
         cuts, parts, cells = self.cuts, [], np.unique(self.cells)
         mesh, lattice = cuts.mesh, cuts.lattice
@@ -53,13 +53,13 @@ class Shore:
         return self._joined(cuts, parts)
 
     @classmethod
-    def _joined(cls, cuts: Cuts, parts: list[tuple[Array, Array, Array, Array]]) -> "Shore":
+    def _joined(cls, cuts: Cuts, parts: list[tuple[Array, Array, Array, Array]]) -> "EmbeddedBoundary":
         whole = cls(cuts, *(np.concatenate(part, axis=-1) for part in zip(*parts, strict=True)))
         return whole.only(whole.cells >= 0)
 
-    def only(self, chosen: Array) -> "Shore":
+    def only(self, chosen: Array) -> "EmbeddedBoundary":
         parts = (self.positions, self.headings, self.areas, self.cells)
-        return Shore(self.cuts, *(part[..., chosen] for part in parts))
+        return EmbeddedBoundary(self.cuts, *(part[..., chosen] for part in parts))
 
     def beyond(self, depth: float) -> list[Array]:
         """The positions so many of the lattice's steps into the wall."""
