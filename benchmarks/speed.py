@@ -152,9 +152,10 @@ def kernel(repeats: int) -> Iterator[Row]:
 
 
 def gradient(repeats: int) -> Iterator[Row]:
+    from mfpetsc.equations.reduced import Precision, ReducedCost
+
     from mfpetsc.driver.budget import plan_memory
-    from mfpetsc.schemes.conservative.reduced import Precision, ReducedCost
-    from mfpetsc.schemes.waves import smooth_control
+    from mfpetsc.equations.waves import smooth_control
 
     short = {"time.steps": 20, "time.horizon": 0.75}
     for label, problem, overrides in (

@@ -9,7 +9,7 @@ from types import EllipsisType
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 Array = NDArray[Any]
 Values = Array | float
@@ -37,9 +37,13 @@ def batches(values: Array) -> Iterator[slice]:
     return (slice(start, start + length) for start in range(0, len(values), length))
 
 
-def times(factor: Values, values: Array) -> Array:
-    """The product, which is `values` itself if the factor is the number 1."""
-    return values if isinstance(factor, float) and factor == 1 else factor * values
+def outward(bounds: tuple[Array, Array], dtype: DTypeLike) -> tuple[Array, Array]:
+    """Bounds in another precision, rounded so that they still hold all that they did."""
+    lower, upper = (np.asarray(end, dtype) for end in bounds)
+    return (
+        np.where(lower > bounds[0], np.nextafter(lower, lower - np.inf), lower),
+        np.where(upper < bounds[1], np.nextafter(upper, upper + np.inf), upper),
+    )
 
 
 def interpolate(lines: Sequence[Array], values: Array, points: Sequence[Values]) -> Array:

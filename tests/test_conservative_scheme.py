@@ -6,16 +6,16 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from mfpetsc.equations.lags import LARGEST_LAG
+from mfpetsc.loops.flux import flux_weights, right_share
 from mpi4py import MPI
 from scipy.optimize import brentq
 from support import KERNELS, everything, session, simulate, task
 
 from mfpetsc import InputError
 from mfpetsc.driver.observer import Observer
-from mfpetsc.loops.flux import flux_weights, right_share
+from mfpetsc.equations.waves import smooth_control
 from mfpetsc.parallel.team import Team
-from mfpetsc.schemes.conservative.lags import LARGEST_LAG
-from mfpetsc.schemes.waves import smooth_control
 from mfpetsc.studies.taylor import taylor_test
 
 

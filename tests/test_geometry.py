@@ -6,9 +6,9 @@ from PIL import Image
 from support import session, solve, task
 
 from mfpetsc import InputError
+from mfpetsc.equations.waves import smooth_control
 from mfpetsc.geometry.survey import survey
 from mfpetsc.methods.conservative.levels import plan_levels
-from mfpetsc.schemes.waves import smooth_control
 
 ROOM = {
     "domain": {"bounds": [[0, 2], [0, 1]], "points": [101, 52]},

@@ -36,7 +36,7 @@ from mfpetsc.api.problem import task_of
 from mfpetsc.driver.observer import Observer
 from mfpetsc.driver.session import Session
 from mfpetsc.parallel.team import Team
-from mfpetsc.schemes.waves import smooth_control
+from mfpetsc.equations.waves import smooth_control
 
 def sweep(path, comm):
     task = task_of(mfpetsc.load(path))

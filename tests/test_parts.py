@@ -4,15 +4,15 @@ import re
 from functools import partial
 
 import pytest
-from support import ROOT, everything, session
-
-from mfpetsc.model.exits import Exits
-from mfpetsc.model.model import PARTS
+from mfpetsc.equations.reduced import Precision, ReducedCost
 from mfpetsc.model.part import Part
 from mfpetsc.model.steering import Steering
-from mfpetsc.schemes.conservative.reduced import Precision, ReducedCost
-from mfpetsc.schemes.conservative.scheme import Conservative
-from mfpetsc.schemes.waves import smooth_control
+from support import ROOT, everything, session
+
+from mfpetsc.equations.conservative import Conservative
+from mfpetsc.equations.waves import smooth_control
+from mfpetsc.model.exits import Exits
+from mfpetsc.model.model import PARTS
 from mfpetsc.studies.taylor import examine
 
 

@@ -21,7 +21,7 @@ from mfpetsc.errors import InputError
 from mfpetsc.parallel.team import Comm, Team, subteam
 from mfpetsc.results.archive import Archive, Held, open_result, read_summary
 from mfpetsc.results.folder import Folder
-from mfpetsc.results.record import STEP_CONTROL, Record, Series, stored_name
+from mfpetsc.results.record import MOVES_NAME, NET_CONTROL, STEP_CONTROL, Record, Series, stored_name
 
 if TYPE_CHECKING:
     import xarray
@@ -196,16 +196,19 @@ def archive_of(solution: Solution | None, argument: str) -> Archive | None:
     return None if solution is None else _held(solution)
 
 
+def _series_of(values: Array, dimension: int) -> Series:
+    return Series(len(values), None, values.shape[-1] if values.ndim > 1 + dimension else 0, dtype=values.dtype)
+
+
 def read(folder: str | os.PathLike[str]) -> Solution:
     """Load a result folder whole. Needs neither PETSc nor MPI."""
     path = Path(folder)
     with open_result(path) as archive:
-        fields = product(
-            ["", *archive.summary.groups], ("density", "adjoint", "control", "density_uncontrolled", STEP_CONTROL)
-        )
+        controls = ("control", STEP_CONTROL, MOVES_NAME, NET_CONTROL)
+        fields = product(["", *archive.summary.groups], ("density", "adjoint", "density_uncontrolled", *controls))
         names = [name for group, field in fields if (name := stored_name(field, group)) in archive]
         blocks = {name: archive.blocks(name) for name in names}
-        series = {name: Series(len(blocks[name]), None, components=name.endswith("control")) for name in names}
+        series = {name: _series_of(values, archive.mesh.dimension) for name, values in blocks.items()}
         listed = [n for n in read_summary(path).get("files", ()) if re.fullmatch(r"problem\.toml|data-\w+\.\w+", n)]
         files = {name: (path / name).read_bytes() for name in listed if (path / name).is_file()}
         mesh = archive.mesh

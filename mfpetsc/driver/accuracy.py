@@ -6,13 +6,13 @@ from typing import TypeVar
 
 from mfpetsc.driver.method import Method, Task
 from mfpetsc.driver.session import Outcome, Session
+from mfpetsc.equations.scheme import Scheme
 from mfpetsc.errors import BreakdownError, InputError, Interrupted
 from mfpetsc.parallel.petsc import Owner
 from mfpetsc.problem import limits
 from mfpetsc.problem.definition.schema import Specification
 from mfpetsc.results.archive import Archive
 from mfpetsc.results.summary import Summary
-from mfpetsc.schemes.base import Scheme
 
 _Scheme = TypeVar("_Scheme", bound=Scheme)
 Attempt = Callable[[Session[_Scheme], _Scheme, Outcome], Outcome]

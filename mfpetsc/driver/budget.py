@@ -11,8 +11,8 @@ from mfpetsc.parallel.memory import available_per_rank, format_bytes
 from mfpetsc.parallel.team import Team
 from mfpetsc.problem.definition.schema import Specification
 
-FEWEST_PAIRS, _MOST_PAIRS = 3, 40
-_HISTORY_VALUES = 3e7
+FEWEST_PAIRS, _MOST_PAIRS = 2, 40
+_HISTORY_VALUES = 4.5e7
 _LIBRARIES, _BASES = 1.15e8, 1.5e8
 
 

@@ -6,60 +6,83 @@ from functools import lru_cache
 import numpy as np
 
 from mfpetsc.arrays import Array, along, interpolate
+from mfpetsc.equations.scheme import Component, Scheme
 from mfpetsc.errors import InputError
 from mfpetsc.results.archive import Archive
-from mfpetsc.results.record import STEP_CONTROL, Series, stored_name
-from mfpetsc.schemes.base import Scheme
+from mfpetsc.results.record import MOVES_NAME, NET_CONTROL, STEP_CONTROL, Series, stored_name
 
 
 def as_series(scheme: Scheme, name: str, control: Array) -> dict[str, Series]:
-    """An array in the scheme's layout of a control, by the names under which it is stored."""
+    """An array in the layout of a control, by the names under which it is stored."""
+    dtype = np.float32 if name in (MOVES_NAME, NET_CONTROL) else np.float64
+    is_zero = isinstance(control, np.ndarray) and not any(control.strides)
 
     def of(p: int) -> Series:
-        is_zero = control is scheme.no_control
-        return Series(len(control), None if is_zero else lambda k: np.moveaxis(control[k, p], 0, -1), True)
+        slices = None if is_zero else lambda k: np.moveaxis(control[k, p], 0, -1)
+        return Series(len(control), slices, control.shape[2], dtype=dtype)
 
     return {stored_name(name, group): of(p) for p, group in enumerate(scheme.problem.groups)}
 
 
-def load_control(archive: Archive, scheme: Scheme, name: str = STEP_CONTROL) -> Array:
-    """The stored control: exactly on the grid that it was found on, and interpolated on others. Collective."""
-    names = [stored_name(name, group) for group in scheme.problem.groups]
-    if missing := [group for group, stored in zip(scheme.problem.groups, names, strict=True) if stored not in archive]:
+def _names(archive: Archive, scheme: Scheme, choices: Sequence[str]) -> tuple[str, list[str]]:
+    """The first of the choices that the archive holds, and the datasets of its populations."""
+    groups = scheme.problem.groups
+    name = next((name for name in choices if stored_name(name, groups[0]) in archive), choices[0])
+    if missing := [group for group in groups if stored_name(name, group) not in archive]:
         wanted = f"the population {missing[0]}" if missing[0] else "a single population"
         raise InputError(f"{archive.path} holds no control for {wanted}. Give a result with the same populations")
-    mesh, stored, times = archive.mesh, archive.shape(names[0])[0], archive.times
-    if (mesh, stored) == (scheme.grid.mesh, scheme.control_shape[0]) and np.array_equal(times, scheme.times):
-        control = scheme.level.allocate(scheme.control_shape)
-        for k in range(stored):
+    return name, [stored_name(name, group) for group in groups]
+
+
+def load_control(archive: Archive, scheme: Scheme, name: str | None = None) -> Array:
+    """The stored control: exactly on the grid that it was found on, and interpolated on others. Collective."""
+    found, names = _names(archive, scheme, [name] if name else [MOVES_NAME, STEP_CONTROL])
+    count = archive.shape(names[0])[0]
+    is_own_grid = archive.mesh == scheme.grid.mesh and np.array_equal(archive.times, scheme.times)
+    control = scheme.level.allocate(scheme.control_shape)
+    if is_own_grid and count == len(control):
+        for k in range(count):
             blocks = [archive.blocks(each, range(k, k + 1), scheme.grid.box, scheme.team)[0] for each in names]
-            control[k] = np.moveaxis(np.array(blocks), -1, 1)
+            values = np.moveaxis(np.array(blocks), -1, 1)
+            control[k] = values if found == MOVES_NAME else scheme.from_edges(values)
         return control
-    own = scheme.grid.mesh
-    if (
-        mesh.dimension != own.dimension
-        or not np.allclose(mesh.bounds, own.bounds)
-        or times[-1] < scheme.times[-1] * (1 - 1e-12)
-    ):
-        raise InputError(
-            f"the control in {archive.path} is for the domain {mesh.bounds} up to t = {times[-1]:g}, "
-            f"but the problem has {own.bounds} up to t = {scheme.times[-1]:g}"
-        )
-    staggered = stored == len(times) - 1
-    instants = (times[1:] + times[:-1]) / 2 if staggered else times
-    read = lru_cache(2 * len(names))(lambda p, k: archive.slice(names[p], k))
-
-    def component(p: int, axis: int, time: float, positions: Sequence[Array]) -> Array:
-        place = float(np.interp(time, instants, np.arange(stored)))
-        before, after = (read(p, min(int(place) + step, stored - 1))[..., axis] for step in (0, 1))
-        values = (1 - place % 1) * before + place % 1 * after
-        lines = [mesh.line(a) + (staggered and a == axis) * mesh.spacing[a] / 2 for a in range(mesh.dimension)]
-        if staggered and not mesh.periodic[axis]:  # The last point has no edge beyond it.
-            lines[axis], values = lines[axis][:-1], values[along(axis, slice(-1))]
-        return interpolate(lines[::-1], values, positions[::-1])
-
-    control = np.zeros(0)
+    _ensure_covered(archive, scheme)
+    component = _interpolant(archive, *_names(archive, scheme, [name] if name else [NET_CONTROL, found]))
     with scheme.team.locally():
         control = scheme.sample_control(component)
     scheme.team.check()
+    for k, values in enumerate(control):
+        control[k] = values * scheme.movable  # Or mass that rests against a wall would pay for pushing into it.
     return control
+
+
+def _ensure_covered(archive: Archive, scheme: Scheme) -> None:
+    mesh, own, horizon = archive.mesh, scheme.grid.mesh, archive.times[-1]
+    is_same_box = mesh.dimension == own.dimension and np.allclose(mesh.bounds, own.bounds)
+    if not is_same_box or horizon < scheme.horizon * (1 - 1e-12):
+        raise InputError(
+            f"the control in {archive.path} is for the domain {mesh.bounds} up to t = {horizon:g}, "
+            f"but the problem has {own.bounds} up to t = {scheme.horizon:g}"
+        )
+
+
+def _interpolant(archive: Archive, name: str, names: list[str]) -> Component:
+    """Of moves, it takes the centred ones."""
+    mesh, times = archive.mesh, archive.times
+    count, *_, components = archive.shape(names[0])
+    is_by_step = count == len(times) - 1
+    instants = (times[1:] + times[:-1]) / 2 if is_by_step else times
+    read = lru_cache(2 * len(names))(lambda p, k: archive.slice(names[p], k)[..., :: components // mesh.dimension])
+
+    def component(p: int, axis: int, time: float, positions: Sequence[Array]) -> Array:
+        place = float(np.interp(time, instants, np.arange(count)))
+        before, after = (read(p, min(int(place) + step, count - 1))[..., axis] for step in (0, 1))
+        values = (1 - place % 1) * before.astype(float) + place % 1 * after
+        lines = [mesh.line(a) for a in range(mesh.dimension)]
+        if is_by_step and name == STEP_CONTROL:  # It lies on the edges.
+            lines[axis] = lines[axis] + mesh.spacing[axis] / 2
+            if not mesh.periodic[axis]:  # The last point has no edge beyond it.
+                lines[axis], values = lines[axis][:-1], values[along(axis, slice(-1))]
+        return interpolate(lines[::-1], values, positions[::-1])
+
+    return component

@@ -7,7 +7,9 @@ from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
-from mfpetsc.arrays import Array
+import numpy as np
+
+from mfpetsc.arrays import Array, outward
 from mfpetsc.driver.accuracy import is_met, on_grid_of, refine, working_session
 from mfpetsc.driver.controls import load_control
 from mfpetsc.driver.method import Method, Task
@@ -16,15 +18,14 @@ from mfpetsc.driver.output import Output
 from mfpetsc.driver.report import make_record
 from mfpetsc.driver.saving import Checkpoints, check_disk, prove_writable, rescue
 from mfpetsc.driver.session import Outcome, Session
+from mfpetsc.equations.scheme import Scheme
 from mfpetsc.errors import ComputationError, InputError, Interrupted
 from mfpetsc.parallel.petsc import Owner
 from mfpetsc.parallel.team import Team
 from mfpetsc.results.archive import Archive, open_result, read_summary
 from mfpetsc.results.checkpoint import ensure_same_problem
 from mfpetsc.results.folder import CHECKPOINT, Folder
-from mfpetsc.results.record import STEP_CONTROL
 from mfpetsc.results.summary import Summary
-from mfpetsc.schemes.base import Scheme
 
 _Scheme = TypeVar("_Scheme", bound=Scheme)
 
@@ -106,7 +107,8 @@ def run(problem: Task, team: Team, observer: Observer, output: Output, resume: b
             return _publish(method, session, outcome, folder, output)
         except _Lost as lost:
             if outcome.status == "converged":  # A checkpoint is smaller, and may still fit.
-                session.offer_checkpoint(session.finest, {STEP_CONTROL: outcome.trajectory.control}, urgent=True)
+                arrays = {session.finest.control_name: outcome.trajectory.control}
+                session.offer_checkpoint(session.finest, arrays, urgent=True)
             kept = f". {folder.path / CHECKPOINT} keeps the work: go on with --resume" * save.is_current
             raise ComputationError(f"{lost}{kept}") from None
 
@@ -163,8 +165,9 @@ def _given_control(session: Session[Scheme], source: Archive | None, scheme: Sch
     if source and scheme.bounds is not None:
         is_cut = False
         for k, given in enumerate(values):
-            bounded = scheme.within_bounds(given) * scheme.cells.open
-            is_cut, values[k] = is_cut or bool((bounded != given * scheme.cells.open).any()), bounded
+            # A stored control has single precision, and may pass a bound by its rounding.
+            values[k] = bounded = np.clip(given, *outward(scheme.bounds, np.float32))
+            is_cut |= bool(((bounded != given) & scheme.movable).any())
         if scheme is session.finest and session.team.max(float(is_cut)):
             session.warn(f"the control in {source.path} was cut to control.bounds")
     return values

@@ -15,10 +15,9 @@ from mfpetsc.problem.mesh import Mesh
 
 if TYPE_CHECKING:  # These load PETSc or HDF5.
     from mfpetsc.driver.session import Outcome, SchemeMaker, Session
-    from mfpetsc.optimize.objective import Objective
+    from mfpetsc.equations.scheme import Scheme
     from mfpetsc.results.archive import Archive
     from mfpetsc.results.summary import Summary
-    from mfpetsc.schemes.base import Scheme
 
 _Scheme = TypeVar("_Scheme", bound="Scheme")
 
@@ -62,8 +61,8 @@ class Method(Rules, Generic[_Scheme]):
         raise NotImplementedError
 
     @abstractmethod
-    def objective(self, scheme: _Scheme) -> Objective[Any]:
-        """J with its exact derivative, to full precision. Raises `InputError` if it has none."""
+    def linearise(self, scheme: _Scheme, control: Array) -> tuple[Callable[[Array], float], Array]:
+        """J, and its exact derivative at a control, to full precision. Raises `InputError` if it has none."""
 
     def doubts(self, scheme: _Scheme, outcome: Outcome) -> Iterable[str]:
         """Warnings about a result."""

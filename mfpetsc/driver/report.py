@@ -11,15 +11,16 @@ from mfpetsc.arrays import Array, along
 from mfpetsc.driver.controls import as_series
 from mfpetsc.driver.method import Method
 from mfpetsc.driver.session import Outcome, Session
+from mfpetsc.equations.scheme import Scheme, Trajectory
 from mfpetsc.errors import BreakdownError
 from mfpetsc.geometry.survey import Geometry
+from mfpetsc.model.figures import final_distance, mass
 from mfpetsc.parallel.memory import peak_megabytes
 from mfpetsc.parallel.petsc import versions
 from mfpetsc.problem.definition.areas import inside
 from mfpetsc.problem.definition.schema import Specification
-from mfpetsc.results.record import STEP_CONTROL, Record, Series, stored_name
+from mfpetsc.results.record import NET_CONTROL, Record, Series, stored_name
 from mfpetsc.results.summary import PopulationSummary, Summary
-from mfpetsc.schemes.base import Scheme, Trajectory
 from mfpetsc.space.transfer import gather_masses, transfer_points
 
 _Scheme = TypeVar("_Scheme", bound=Scheme)
@@ -84,21 +85,26 @@ def _shown(trajectory: Trajectory, own: Scheme, other: Scheme) -> Trajectory:
 def _fields(scheme: Scheme, best: Trajectory, left: Trajectory | None, free: Array) -> dict[str, Series]:
     """Each population's and, if there are several, the sum of their densities."""
     count, shown, adjoint, idle = len(scheme.times), scheme.cells.shown, best.adjoint, best.control is scheme.no_control
+    net = np.broadcast_to(0.0, (*scheme.control_shape[:2], *scheme.cells.area.shape))
+    if not idle:
+        net = scheme.net_control(best)
     densities = {"density": best.density} | ({"density_uncontrolled": left.density} if left else {})
 
     def of(p: int) -> dict[str, Series]:
         def control(k: int) -> Array:
-            return np.moveaxis(scheme.control_at_points(best, k)[p] * free, 0, -1)
+            return np.moveaxis(scheme.control_at_node(best, net, k)[p] * free, 0, -1)
 
         return {name: Series(count, partial(lambda v, k: shown(v[k, p]), v)) for name, v in densities.items()} | {
             "adjoint": Series(count, None if adjoint is None else lambda k: adjoint[k, p] * free, fill=np.nan),
-            "control": Series(count, None if idle else control, True),
+            "control": Series(count, None if idle else control, len(scheme.grid.axes)),
         }
 
     series = {name: Series(count, partial(lambda v, k: shown(v[k].sum(axis=0)), v)) for name, v in densities.items()}
     for p, group in enumerate(scheme.problem.groups):
         series |= {stored_name(name, group): field for name, field in of(p).items()}
-    return series | as_series(scheme, STEP_CONTROL, best.control)
+    if net.shape != scheme.control_shape:
+        series |= as_series(scheme, NET_CONTROL, net)
+    return series | as_series(scheme, scheme.control_name, best.control)
 
 
 def _range(scheme: Scheme, densities: Iterable[Array], free: Array) -> tuple[float, float]:
@@ -110,7 +116,7 @@ def _range(scheme: Scheme, densities: Iterable[Array], free: Array) -> tuple[flo
 def _shares(
     scheme: Scheme, best: Trajectory, left: Trajectory | None, distances: Array, free: Array
 ) -> dict[str, PopulationSummary]:
-    shares, remaining = {}, scheme.level.integrate_each(best.density[-1])
+    shares, remaining = {}, mass(scheme.couplings)(scheme.horizon, best.density[-1])
     for p, population in enumerate(scheme.level.populations):
         lowest, highest = _range(scheme, (density[p] for density in best.density), free)
         shares[population.definition.name] = PopulationSummary(
@@ -142,10 +148,8 @@ def make_record(method: Method[_Scheme], session: Session[_Scheme], outcome: Out
             session.warn(f"the sweep without control failed: {error}")
     series = _fields(scheme, best, None if left is best else left, free)
     lowest, highest = _range(scheme, (density.sum(axis=0) for density in best.density), free)
-    distances, is_named = (
-        own.level.final_distances(outcome.trajectory.density[-1]),
-        bool(own.problem.populations[0].name),
-    )
+    distances = final_distance(own.couplings)(own.horizon, outcome.trajectory.density[-1])
+    is_named = bool(own.problem.populations[0].name)
     notes, bar = session.notes(), outcome.error
     summary = Summary(
         name=session.problem.name,
@@ -169,7 +173,7 @@ def make_record(method: Method[_Scheme], session: Session[_Scheme], outcome: Out
         iterations=session.progress.iterations,
         sweeps=session.progress.sweeps,
         mass_initial=scheme.level.mass,
-        mass_final=scheme.level.integrate(best.density[-1]),
+        mass_final=float(mass(scheme.couplings)(scheme.horizon, best.density[-1]).sum()),
         mass_exited=best.exited.sum(axis=0).tolist(),
         density_min=lowest,
         density_max=highest,

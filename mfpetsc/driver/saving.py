@@ -14,12 +14,12 @@ import numpy as np
 from mfpetsc.driver.budget import result_bytes
 from mfpetsc.driver.observer import Observer
 from mfpetsc.driver.session import Session
+from mfpetsc.equations.scheme import Scheme
 from mfpetsc.errors import ComputationError, Error, InputError
 from mfpetsc.parallel.memory import format_bytes
 from mfpetsc.results.folder import Folder
 from mfpetsc.results.hdf5 import has_parallel_hdf5
 from mfpetsc.results.record import Record, Series
-from mfpetsc.schemes.base import Scheme
 
 
 class Checkpoints:

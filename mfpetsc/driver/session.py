@@ -1,7 +1,8 @@
 """A problem set up on a team of ranks."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Generic, TypeVar
@@ -11,6 +12,7 @@ from mfpetsc.driver.budget import has_room, plan_memory
 from mfpetsc.driver.controls import as_series
 from mfpetsc.driver.examination import examine, readings
 from mfpetsc.driver.observer import Observer
+from mfpetsc.equations.scheme import Scheme, StepWatcher, Trajectory
 from mfpetsc.geometry.survey import Geometry, survey
 from mfpetsc.parallel.partition import arrange
 from mfpetsc.parallel.petsc import Owner
@@ -19,8 +21,7 @@ from mfpetsc.problem.definition.rules import Rules
 from mfpetsc.problem.definition.schema import Specification
 from mfpetsc.problem.definition.source import Definition
 from mfpetsc.results.notes import Notes, Progress
-from mfpetsc.results.record import FINAL_PRICE, Record, Series
-from mfpetsc.schemes.base import Scheme, StepWatcher, Trajectory
+from mfpetsc.results.record import MULTIPLIER, Record, Series
 from mfpetsc.space.level import Setting, make_setting
 
 _Scheme = TypeVar("_Scheme", bound=Scheme, covariant=True)
@@ -111,13 +112,22 @@ class Session(Owner, Generic[_Scheme]):
         for doubt in examine(self.finest.level, optimising):
             self.warn(doubt)
 
-    def build(self, geometry: Geometry, times: Array, lean: float = 0.0, blur: float = 0.0) -> _Scheme:
+    def build(self, geometry: Geometry, times: Array, lean: float = 0.0, extra_noise: float = 0.0) -> _Scheme:
         """The problem's scheme on one level. The caller destroys it."""
-        return self._make_scheme(replace(self.setting, lean=lean, blur=blur), geometry, times, self._step)
+        return self._make_scheme(replace(self.setting, lean=lean, extra_noise=extra_noise), geometry, times, self._step)
 
     def _step(self, sweep: str, done: int, total: int) -> None:
         self.progress.sweeps += sweep == "forward" and done == 1
         self.observer.step(sweep, done, total)
+
+    @contextmanager
+    def aside(self) -> Iterator[None]:
+        """For a search whose iterations are not the run's."""
+        iterations = self.progress.iterations
+        try:
+            yield
+        finally:
+            self.progress.iterations = iterations
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:
@@ -144,12 +154,12 @@ class Session(Owner, Generic[_Scheme]):
         return Notes(self.problem.fingerprint, replace(self.progress, seconds=seconds))
 
     def offer_checkpoint(
-        self, scheme: Scheme, arrays: Mapping[str, Array], urgent: bool = False, price: Array | None = None
+        self, scheme: Scheme, arrays: Mapping[str, Array], urgent: bool = False, multiplier: Array | None = None
     ) -> None:
-        """`arrays` are in the layout of a control. `price` is that of the final densities."""
+        """`arrays` are in the layout of a control. `multiplier` is that of the final densities."""
 
         def make() -> Record:
-            series = {} if price is None else {FINAL_PRICE: Series(len(price), price.__getitem__)}
+            series = {} if multiplier is None else {MULTIPLIER: Series(len(multiplier), multiplier.__getitem__)}
             for name, values in arrays.items():
                 series |= as_series(scheme, name, values)
             return Record(scheme.grid.mesh, scheme.times, scheme.grid.box, series, self.notes())

@@ -1,25 +1,31 @@
 """The loops in which a step and the search spend their time.
 
-`plain` defines them in NumPy. `compiled` has the same functions, each fused into one pass, and exists if the
-installation found a C compiler.
+`plain` and `moves` define them in NumPy. `compiled` has the same functions, each fused into one pass, and exists if
+the installation found a C compiler.
 """
 
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
-from mfpetsc.loops import plain as active
+from mfpetsc.loops import moves as _moves
+from mfpetsc.loops import plain as _plain
 
 if not TYPE_CHECKING:
     with suppress(ImportError):
-        from mfpetsc.loops import compiled as active
+        from mfpetsc.loops import compiled
 
-IS_COMPILED = active.__name__.endswith("compiled")
-blend, flux_rates, right_shares, balance, add_flux_slopes, stencil_product = (
-    active.blend,
-    active.flux_rates,
-    active.right_shares,
-    active.balance,
-    active.add_flux_slopes,
-    active.stencil_product,
-)
-weighted_product, weighted_products, add_scaled = active.weighted_product, active.weighted_products, active.add_scaled
+        if hasattr(compiled, "jump_rates"):  # A checkout that was updated may still hold an earlier build.
+            _moves = _plain = compiled
+
+IS_COMPILED = _plain.__name__.endswith("compiled")
+blend = _plain.blend
+balance = _plain.balance
+add_rises = _plain.add_rises
+stencil_product = _plain.stencil_product
+weighted_product = _plain.weighted_product
+weighted_products = _plain.weighted_products
+add_scaled = _plain.add_scaled
+jump_rates = _moves.jump_rates
+best_moves = _moves.best_moves
+move_weights = _moves.move_weights
+coefficient_slopes = _moves.coefficient_slopes

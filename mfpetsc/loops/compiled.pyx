@@ -1,19 +1,19 @@
 # cython: language_level=3, cdivision=True, boundscheck=False, wraparound=False, binding=False
-"""The functions of `plain`, which says what they do, as fused loops.
+"""The functions of `plain` and `moves`, which say what they do, as fused loops.
 
 Arrays come through the buffer protocol, checked for type and size. Typed memoryviews would take longer to set up
 than a small grid's loop takes to run.
 """
 
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
-from libc.math cimport copysign, exp, fabs
+from libc.math cimport copysign, fabs
 from libc.stdlib cimport calloc, free
 
 cdef extern from *:
     """
     /* A second copy for AVX2, chosen when the module loads, so that one build serves all nodes of a cluster. */
     #if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
-    #define WIDE_VOID __attribute__((target_clones("avx2", "default"))) void
+    #define WIDE_VOID __attribute__((flatten, target_clones("avx2", "default"))) void
     #else
     #define WIDE_VOID void
     #endif
@@ -27,9 +27,6 @@ ctypedef Py_ssize_t Count
 
 cdef enum:
     CHUNK = 512  # Points whose sums stay in the first cache.
-
-cdef double SMOOTH = 4.0  # Up to this |z|, the continued fraction is exact to rounding.
-cdef double UPWIND = 45.0
 
 
 cdef struct Block:
@@ -99,74 +96,6 @@ def blend(out, values, ghost, int axis, int step, double own, double other):
         )
 
 
-cdef inline double fraction(double w) noexcept nogil:
-    """R in x coth x = 1 + x² R(x²), by Lambert's continued fraction. With x = z/2, B(z) = x coth x − x."""
-    cdef double p = 23 * 21 + w, q = 23
-    cdef int k
-    for k in range(9):
-        p, q = (19 - 2 * k) * p + w * q, p
-    return q / p
-
-
-cdef inline double steep_bernoulli(double z) noexcept nogil:
-    cdef double decay = exp(-min(z, UPWIND))
-    return min(z, UPWIND) * decay / (1 - decay)
-
-
-cdef wide rates_line(
-    Count n, Out ahead, Out behind, In velocity, In conductance, In left, In right, double *fastest
-) noexcept nogil:
-    cdef Count i
-    cdef double x, mean, speed, most = fastest[0]
-    for i in range(n):
-        x = 0.5 * velocity[i] / conductance[i]
-        mean = conductance[i] * (1 + x * x * fraction(x * x))
-        ahead[i] = (mean + 0.5 * velocity[i]) * left[i]
-        behind[i] = (mean - 0.5 * velocity[i]) * right[i]
-    for i in range(n):
-        speed = fabs(velocity[i])
-        most = max(most, speed)
-        if speed > SMOOTH * conductance[i]:
-            mean = conductance[i] * steep_bernoulli(speed / conductance[i])
-            ahead[i] = (mean + max(velocity[i], 0.0)) * left[i]
-            behind[i] = (mean + max(-velocity[i], 0.0)) * right[i]
-    fastest[0] = most
-
-
-def flux_rates(ahead, behind, velocity, conductance, left, right, int axis):
-    cdef Block b = block_of(velocity, axis)
-    cdef Count k, s, inner = b.run - b.stride
-    cdef double *forward = data(ahead, b.size, True)
-    cdef double *backward = data(behind, b.size, True)
-    cdef In v = data(velocity, b.size), c = data(conductance, b.size), l = data(left, b.size), r = data(right, b.size)
-    cdef double fastest = 0
-    for k in range(b.size // b.run):
-        s = k * b.run
-        rates_line(inner, forward + s, backward + s + b.stride, v + s, c + s, l + s, r + s, &fastest)
-        s += inner
-        rates_line(b.stride, forward + s, backward + s - inner, v + s, c + s, l + s, r + s, &fastest)
-    return fastest
-
-
-cdef wide shares_line(Count n, Out out, In velocity, In conductance) noexcept nogil:
-    cdef Count i
-    cdef double x, z, rest, bernoulli
-    for i in range(n):
-        x = 0.5 * velocity[i] / conductance[i]
-        rest = fraction(x * x)
-        out[i] = 0.5 - 0.5 * x * (1 - (1 + x * x * rest) * rest)
-    for i in range(n):
-        if fabs(velocity[i]) > SMOOTH * conductance[i]:
-            z = min(fabs(velocity[i]) / conductance[i], UPWIND)
-            bernoulli = steep_bernoulli(z)
-            out[i] = 0.5 - copysign(0.5 - bernoulli * (bernoulli + z - 1) / z, velocity[i])
-
-
-def right_shares(out, velocity, conductance):
-    cdef Count size = block_of(velocity, 0).size
-    shares_line(size, data(out, size, True), data(velocity, size), data(conductance, size))
-
-
 cdef wide subtract_line(Count n, Out out, In values) noexcept nogil:
     cdef Count i
     for i in range(n):
@@ -182,52 +111,29 @@ def balance(stencil):
             subtract_line(min(<Count> CHUNK, size - start), entries + start, entries + k * size + start)
 
 
-cdef struct Pair:
-    # Sums of products: the terms lie `gap` apart, and those of the neighbours `next_gap`.
-    Count rank, gap, next_gap
-    In adjoints, masses, next_adjoints, next_masses
+cdef wide rises_line(Count n, Out out, In masses, In later, In earlier) noexcept nogil:
+    cdef Count i
+    for i in range(n):
+        out[i] += masses[i] * (later[i] - earlier[i])
 
 
-cdef wide slopes_line(Count n, Out out, Pair p, In share, In left, In right) noexcept nogil:
-    cdef double on_left[CHUNK]
-    cdef double on_right[CHUNK]
-    cdef Count i, r, start = 0, count, here, there
-    cdef double rise
-    while start < n:
-        count = min(<Count> CHUNK, n - start)
-        for i in range(count):
-            on_left[i] = on_right[i] = 0
-        for r in range(p.rank):
-            here, there = start + r * p.gap, start + r * p.next_gap
-            for i in range(count):
-                rise = p.next_adjoints[there + i] - p.adjoints[here + i]
-                on_left[i] += rise * p.masses[here + i]
-                on_right[i] += rise * p.next_masses[there + i]
-        for i in range(count):
-            here = start + i
-            out[here] += on_left[i] * left[here] * (1 - share[here]) + on_right[i] * right[here] * share[here]
-        start += count
-
-
-def add_flux_slopes(out, adjoints, masses, adjoint_ghost, mass_ghost, share, left, right, int axis):
+def add_rises(out, adjoints, masses, ghost_ahead, ghost_behind, int axis):
     cdef Block b = block_of(out, axis)
-    cdef Count rank = len(adjoints), inner = b.run - b.stride, face = b.size // b.run * b.stride, k, s
-    cdef double *y = data(out, b.size, True)
-    cdef In psi = data(adjoints, rank * b.size), m = data(masses, rank * b.size)
-    cdef In psi_beyond = layer(adjoint_ghost, rank * face), m_beyond = layer(mass_ghost, rank * face)
-    cdef In w = data(share, b.size), l = data(left, b.size), r = data(right, b.size)
-    cdef Pair p
-    if (psi_beyond == NULL) != (m_beyond == NULL):
-        raise ValueError("only one of two ghost layers is given")
-    for k in range(b.size // b.run):
+    cdef Count size = b.size // 2, rank = len(adjoints), inner = b.run - b.stride, runs = size // b.run, k, r, s, g
+    cdef double *onward = data(out, 2 * size, True)
+    cdef double *back = onward + size
+    cdef In all_psi = data(adjoints, rank * size), all_m = data(masses, rank * size), psi, m
+    cdef In after = layer(ghost_ahead, rank * runs * b.stride), before = layer(ghost_behind, rank * runs * b.stride)
+    if len(out) != 2 or size % b.run:
+        raise ValueError("the sums do not have two planes")
+    for k in range(runs):
         s = k * b.run
-        p = Pair(rank, b.size, b.size, psi + s, m + s, psi + s + b.stride, m + s + b.stride)
-        slopes_line(inner, y + s, p, w + s, l + s, r + s)
-        p = Pair(rank, b.size, b.size, psi + s + inner, m + s + inner, psi + s, m + s)
-        if psi_beyond:
-            p.next_gap, p.next_adjoints, p.next_masses = face, psi_beyond + k * b.stride, m_beyond + k * b.stride
-        s += inner
-        slopes_line(b.stride, y + s, p, w + s, l + s, r + s)
+        for r in range(rank):
+            psi, m, g = all_psi + r * size + s, all_m + r * size + s, (r * runs + k) * b.stride
+            rises_line(inner, onward + s, m, psi + b.stride, psi)
+            rises_line(b.stride, onward + s + inner, m + inner, after + g if after else psi, psi + inner)
+            rises_line(inner, back + s + b.stride, m + b.stride, psi + b.stride, psi)
+            rises_line(b.stride, back + s, m, psi, before + g if before else psi + inner)
 
 
 cdef struct Line:
@@ -382,3 +288,6 @@ cdef wide scaled_line(Count n, float *out, float factor, Single values) noexcept
 def add_scaled(out, float factor, values):
     cdef Count size = out.size
     scaled_line(size, singles(out, size, True), factor, singles(values, size))
+
+
+include "moves.pxi"

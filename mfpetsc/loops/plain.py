@@ -7,7 +7,6 @@ A neighbour beyond the block is taken from a `ghost` layer or, if that is None, 
 import numpy as np
 
 from mfpetsc.arrays import Array, along, batches
-from mfpetsc.loops.flux import flux_weights, right_share
 
 
 def _neighbours(values: Array, ghost: Array | None, axis: int, step: int) -> Array:
@@ -22,44 +21,18 @@ def blend(out: Array, values: Array, ghost: Array | None, axis: int, step: int, 
     np.add(own * values, other * _neighbours(values, ghost, axis, step), out=out)
 
 
-def flux_rates(
-    ahead: Array, behind: Array, velocity: Array, conductance: Array, left: Array, right: Array, axis: int
-) -> float:
-    """The flux's weights, times `left` and `right`, each at the cell that it empties. Gives the largest speed.
-
-    What belongs beyond the block goes to the first layer of `behind`.
-    """
-    forward, backward = flux_weights(velocity, conductance)
-    np.multiply(forward, left, out=ahead)
-    behind[...] = np.roll(backward * right, 1, -1 - axis)
-    return float(max(velocity.max(), -velocity.min()))
-
-
-def right_shares(out: Array, velocity: Array, conductance: Array) -> None:
-    out[...] = right_share(velocity, conductance)
-
-
 def balance(stencil: Array) -> None:
     """Take the sum of the other planes from the first."""
     for plane in stencil[1:]:
         stencil[0] -= plane
 
 
-def add_flux_slopes(
-    out: Array,
-    adjoints: Array,
-    masses: Array,
-    adjoint_ghost: Array | None,
-    mass_ghost: Array | None,
-    share: Array,
-    left: Array,
-    right: Array,
-    axis: int,
+def add_rises(
+    out: Array, adjoints: Array, masses: Array, ghost_ahead: Array | None, ghost_behind: Array | None, axis: int
 ) -> None:
-    """Add Σ (ψ_R − ψ_L) ((1 − share) left m_L + share right m_R) over the first axis of ψ and m."""
-    rise = _neighbours(adjoints, adjoint_ghost, axis, 1) - adjoints
-    out += np.einsum("r...,r...->...", rise, masses) * left * (1 - share)
-    out += np.einsum("r...,r...->...", rise, _neighbours(masses, mass_ghost, axis, 1)) * right * share
+    """Add Σ m (ψ ahead − ψ) and Σ m (ψ − ψ behind) to two planes. The sums run over the first axis of ψ and m."""
+    out[0] += np.einsum("r...,r...->...", _neighbours(adjoints, ghost_ahead, axis, 1) - adjoints, masses)
+    out[1] += np.einsum("r...,r...->...", adjoints - _neighbours(adjoints, ghost_behind, axis, -1), masses)
 
 
 def stencil_product(

@@ -1,1 +1,1 @@
-"""The discrete model: parts of a velocity and of a cost, each with its own derivative."""
+"""The discrete model: a controlled Markov chain, as a sum of terms, and the functionals of its flow."""

@@ -1,21 +1,19 @@
-"""The given velocity b(t, x), which may depend on what is felt."""
+"""The given velocity b(t, x), which may depend on the coupling."""
 
 from mfpetsc.model.edge_terms import EdgeTerms
-from mfpetsc.model.part import Derivative, Frozen, Motion, Part, Sensitivity
+from mfpetsc.model.term import Coefficients, Derivative, Frozen, ModelTerm
 from mfpetsc.space.level import DiscretePopulation
 
 
-class Drift(Part):
+class Drift(ModelTerm):
     def __init__(self, population: DiscretePopulation) -> None:
         super().__init__(population)
         self._terms = EdgeTerms(population, population.definition.drift)
-        self._axes = [axis for axis, term in enumerate(population.definition.drift) if not term.is_zero]
         self.reads_density = self._terms.is_coupled
+        self.is_steady = self._terms.is_steady
 
-    def add(self, frozen: Frozen, motion: Motion) -> None:
-        for axis in self._axes:
-            motion.velocity[axis] += self._terms(frozen)[axis]
+    def add(self, frozen: Frozen, coefficients: Coefficients) -> None:
+        self._terms.add(frozen, coefficients.velocity)
 
-    def pull_back(self, frozen: Frozen, sensitivity: Sensitivity, derivative: Derivative) -> None:
-        if self.reads_density:
-            self._terms.pull_back(frozen, sensitivity.velocity, derivative)
+    def pull_back(self, frozen: Frozen, sensitivity: Coefficients, derivative: Derivative) -> None:
+        self._terms.pull_back(frozen, sensitivity.velocity, derivative)

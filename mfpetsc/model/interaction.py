@@ -1,35 +1,28 @@
 """The non-local velocity P = K m, where m are the cell masses."""
 
-import numpy as np
-
-from mfpetsc.arrays import Array
-from mfpetsc.model.part import Derivative, Frozen, Motion, Part, Sensitivity
+from mfpetsc.model.term import Coefficients, Derivative, Frozen, ModelTerm
 from mfpetsc.space.kernels import build_interaction
 from mfpetsc.space.kernels.base import ON_EDGES
 from mfpetsc.space.level import DiscretePopulation
 
 
-class Interaction(Part):
+class Interaction(ModelTerm):
     reads_linearly = True
 
     def __init__(self, population: DiscretePopulation) -> None:
         super().__init__(population)
-        self._map = build_interaction(
-            population.level.setting.kernels[population.definition.interaction], population.grid, ON_EDGES
-        )
+        kernel = population.level.setting.kernels[population.definition.interaction]
+        self._map = build_interaction(kernel, population.grid, ON_EDGES)
+        self.reads_density = self._map is not None
+        self.is_steady = self._map is None
         if self._map:
-            self.reads_density = True
             self.own(self._map)
 
-    def add(self, frozen: Frozen, motion: Motion) -> None:
+    def add(self, frozen: Frozen, coefficients: Coefficients) -> None:
         if self._map:
             for axis, pull in enumerate(self._map.apply(frozen.density * self.cells.volume)):
-                motion.velocity[axis] += pull
+                coefficients.velocity[axis] += pull
 
-    def velocity_change(self, frozen: Frozen, other: Frozen) -> Array:
-        assert self._map
-        return np.array(self._map.apply((other.density - frozen.density) * self.cells.volume))
-
-    def pull_back(self, frozen: Frozen, sensitivity: Sensitivity, derivative: Derivative) -> None:
+    def pull_back(self, frozen: Frozen, sensitivity: Coefficients, derivative: Derivative) -> None:
         if self._map:
             derivative.masses += self._map.transposed(sensitivity.velocity)

@@ -6,28 +6,32 @@ The scheme integrates a ρ exactly within a step, and the remainder by the trape
 import numpy as np
 
 from mfpetsc.arrays import Values
-from mfpetsc.model.part import Frozen, Motion, Part
+from mfpetsc.model.functional import Integrand
+from mfpetsc.model.term import Coefficients, Frozen, ModelTerm
 from mfpetsc.problem.expressions.calculus import fold, is_affine
 from mfpetsc.problem.expressions.structure import share_without
 from mfpetsc.problem.expressions.terms import Term
 from mfpetsc.space.couplings import Coupling, Slopes
 from mfpetsc.space.level import DiscretePopulation
 
+_THIN = 1e-6
+"""The slope of e is probed at this share of the typical density, and at the initial peak."""
+
 
 class SplitCost:
-    """a comes from the summands of e that feel nothing but `rho`. Collective."""
+    """a comes from the summands of e whose coupling is `rho` alone. Collective."""
 
     def __init__(self, population: DiscretePopulation, term: Term) -> None:
         self.whole = self._own = population.at_points(term)
         if others := set(self.whole.coupled_names) - {"rho"}:
             self._own = population.at_points(Term(term.label, fold(share_without(term.node, others), {})))
-        densities = (0.0, 1e-6 * population.typical_density, population.initial_peak)
+        densities = (0.0, _THIN * population.typical_density, population.initial_peak)
         self._nothing, *self._probes = (
             {"rho": np.broadcast_to(density, population.grid.shape)} for density in densities
         )
         self._is_affine = is_affine(self._own.term.node)
         self.is_exact = self._is_affine and not others
-        """Whether the remainder feels nothing."""
+        """Whether the remainder has no coupling."""
         self._rate: Values | None = None
 
     def rate(self, time: float) -> Values:
@@ -57,22 +61,18 @@ class SplitCost:
         return slopes | {"rho": slopes.get("rho", 0.0) - self.rate(time)}
 
 
-class RunningCost(Part):
+class RunningCost(ModelTerm, Integrand):
     def __init__(self, population: DiscretePopulation) -> None:
         super().__init__(population)
-        self._split = SplitCost(population, population.definition.running)
-        split = self._split
-        is_zero = split.is_exact and not split.whole.uses_time and not np.any(split.constant_part(0.0))
-        self._is_linear = not population.team.max(float(not is_zero))
+        self._split = split = SplitCost(population, population.definition.running)
+        self.is_steady = not split.whole.uses_time
+        has_remainder = not (split.is_exact and self.is_steady) or np.any(split.constant_part(0.0))
+        self.running = self if population.team.max(float(has_remainder)) else None
 
-    @property
-    def pays_at_nodes(self) -> bool:
-        return not self._is_linear
+    def add(self, frozen: Frozen, coefficients: Coefficients) -> None:
+        coefficients.cost += self._split.rate(frozen.time) / 2
 
-    def add(self, frozen: Frozen, motion: Motion) -> None:
-        motion.rate += self._split.rate(frozen.time) / 2
-
-    def cost(self, time: float, coupling: Coupling) -> Values:
+    def value(self, time: float, coupling: Coupling) -> Values:
         return self._split.remainder(time, coupling) / 2
 
     def slopes(self, time: float, coupling: Coupling) -> Slopes:

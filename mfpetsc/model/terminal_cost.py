@@ -1,25 +1,26 @@
 """The cost ½ ∫ c(x, ρ(T)) dx."""
 
 from mfpetsc.arrays import Values
-from mfpetsc.model.part import Part
+from mfpetsc.model.functional import Integrand
+from mfpetsc.model.term import ModelTerm
 from mfpetsc.space.couplings import Coupling, Slopes
 from mfpetsc.space.level import DiscretePopulation
 
 
-class TerminalCost(Part):
+class TerminalCost(ModelTerm, Integrand):
+    is_steady = True
+
     def __init__(self, population: DiscretePopulation) -> None:
         super().__init__(population)
-        self._cost, self._horizon = (
-            population.at_points(population.definition.terminal),
-            float(population.level.times[-1]),
-        )
+        self._cost = population.at_points(population.definition.terminal)
+        self.terminal = None if self._cost.is_zero else self
 
-    def final_cost(self, coupling: Coupling) -> Values:
-        return self._cost(self._horizon, coupling.seen_by(self._cost)) / 2
+    def value(self, time: float, coupling: Coupling) -> Values:
+        return self._cost(time, coupling.seen_by(self._cost)) / 2
 
-    def final_slopes(self, coupling: Coupling) -> Slopes:
+    def slopes(self, time: float, coupling: Coupling) -> Slopes:
         seen = coupling.seen_by(self._cost)
-        return {name: self._cost.slope(self._horizon, seen, name) / 2 for name in seen}
+        return {name: self._cost.slope(time, seen, name) / 2 for name in seen}
 
     def is_convex(self) -> bool:
-        return self._cost.is_convex([self._horizon])
+        return self._cost.is_convex(self.population.level.times[-1:])

@@ -3,15 +3,21 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
+from numpy.typing import DTypeLike
+
 from mfpetsc.arrays import Array, Box
 from mfpetsc.problem.mesh import Mesh
 from mfpetsc.results.notes import Notes
 from mfpetsc.results.summary import Summary
 
+MOVES_NAME = "solver/moves"
+"""The conservative method's control, by step and cell: the centred, forward and backward move along each axis."""
+NET_CONTROL = "solver/net_control"
+"""In a result, the one control along each axis that does what those moves do."""
 STEP_CONTROL = "solver/control"
-"""The control as the scheme holds it: for the conservative method, per step and edge."""
-FINAL_PRICE = "solver/final_price"
-"""In a checkpoint, the multiplier of the final densities, by population."""
+"""The paper method's control, by time node and point. In format 1 also the conservative one's, by step and edge."""
+MULTIPLIER = "solver/final_price"
+"""In a checkpoint, that of the final densities, by population."""
 
 
 def stored_name(name: str, population: str) -> str:
@@ -22,15 +28,16 @@ def stored_name(name: str, population: str) -> str:
 
 @dataclass(frozen=True)
 class Series:
-    """A field, a time slice at a time, shaped (*block) or, with `components`, (*block, axis).
+    """A field, a time slice at a time, shaped (*block) or, with so many `components`, (*block, component).
 
     Without `slices`, every value is `fill`, and the field takes no room on disk.
     """
 
     count: int
     slices: Callable[[int], Array] | None
-    components: bool = False
+    components: int = 0
     fill: float = 0.0
+    dtype: DTypeLike = float
 
 
 @dataclass(frozen=True)
@@ -51,4 +58,4 @@ class Record:
         return self.notes.summary
 
     def shape(self, series: Series) -> tuple[int, ...]:
-        return (series.count, *self.mesh.shape, *[self.mesh.dimension] * series.components)
+        return (series.count, *self.mesh.shape, *[series.components] * bool(series.components))

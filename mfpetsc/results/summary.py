@@ -5,7 +5,7 @@ from typing import Any
 
 from mfpetsc.problem.definition.entries import Tables
 
-FORMAT = 1
+FORMAT = 2
 """Of every stored file. A change of layout raises it, and brings a reader for the earlier ones."""
 
 

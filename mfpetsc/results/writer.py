@@ -43,7 +43,7 @@ def write_record(path: Path, record: Record, team: Team) -> None:
                 continue
             dataset, partial = file and file[name], np.zeros(series.count, np.uint64)
             for times in batches(np.broadcast_to(0.0, record.shape(series))):  # The whole shape, so all ranks agree.
-                block = np.array([series.slices(k) for k in range(series.count)[times]], float, order="C")
+                block = np.array([series.slices(k) for k in range(series.count)[times]], series.dtype, order="C")
                 partial[times] = [checksum(values) for values in block]
                 pieces = [(record.box, block)] if parallel else team.gather((record.box, block))
                 with team.locally(), ExitStack() as mode:
@@ -61,7 +61,8 @@ def write_record(path: Path, record: Record, team: Team) -> None:
 
 def _lay_out(path: Path, record: Record) -> None:
     # HDF5 does not survive a failed write, so the room is tried first with plain system calls.
-    need = sum(8 * (math.prod(record.shape(s)) + s.count) for s in record.series.values() if s.slices)
+    written = [series for series in record.series.values() if series.slices]
+    need = sum(np.dtype(s.dtype).itemsize * math.prod(record.shape(s)) + 8 * s.count for s in written)
     notes = np.frombuffer(record.notes.encode(), np.uint8)
     small = [notes, record.times, *record.maps.values()]
     need += sum(part.nbytes for part in small) + 8 * sum(record.mesh.points) + 1024 * count_views(record)
@@ -86,7 +87,7 @@ def _lay_out(path: Path, record: Record) -> None:
             attach(file.create_dataset(name, data=values, compression="gzip", fletcher32=True), axes[::-1])
         for name, series in record.series.items():
             shape = record.shape(series)
-            dataset = file.create_dataset(name, shape, float, fillvalue=None if series.slices else series.fill)
+            dataset = file.create_dataset(name, shape, series.dtype, fillvalue=None if series.slices else series.fill)
             if series.slices:
                 dataset[(-1,) * len(shape)] = 0  # Makes HDF5 give the dataset its place in the file.
                 file[f"solver/checksums/{name}"] = np.zeros(series.count, np.uint64)

@@ -29,9 +29,9 @@ def _scalars(record: Record) -> Iterator[tuple[str, str, tuple[int, ...]]]:
     """Each one's label, its dataset, and its component if that has any."""
     is_described = record.mesh.dimension > 1 and record.notes.summary
     for field, series in record.series.items() if is_described else ():
-        for axis in range(0 if field.startswith("solver/") else record.mesh.dimension if series.components else 1):
-            label = "_".join(field.split("/")[-2:][::-1] + [AXES[axis]] * series.components)
-            yield label, field, (axis,) * series.components
+        for axis in range(0 if field.startswith("solver/") else series.components or 1):
+            label = "_".join(field.split("/")[-2:][::-1] + [AXES[axis]] * bool(series.components))
+            yield label, field, (axis,) * bool(series.components)
 
 
 def count_views(record: Record) -> int:

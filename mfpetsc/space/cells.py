@@ -19,12 +19,28 @@ class Cells:
         self.area = np.array([geometry.areas(grid.box, axis) for axis in grid.axes])
         self.open = self.area > 0
         self.lengths = [geometry.lengths(grid.box, axis) for axis in grid.axes]
-        self.edge_volume = np.array([area * length for area, length in zip(self.area, self.lengths, strict=True)])
         self.free = self.volume > 0
 
     @cached_property
     def per_free_volume(self) -> Array:
         return np.divide(1, self.volume, out=np.zeros(self.volume.shape), where=self.free)
+
+    @cached_property
+    def faces(self) -> Array:
+        """By axis: area/volume of the faces ahead and behind, and the distances to the points beyond. Collective.
+
+        A closed face has the distance of the other.
+        """
+        grid, faces = self._grid, np.empty((len(self.area), 4, *self.volume.shape))
+        for axis, own in enumerate(faces):
+            ahead = np.where(self.open[axis], self.lengths[axis], 0.0)
+            behind = grid.behind(ahead, axis)
+            longer = np.where(ahead + behind > 0, np.maximum(ahead, behind), grid.mesh.spacing[axis])
+            own[0] = self.area[axis] * self.per_free_volume
+            own[1] = grid.behind(self.area[axis], axis) * self.per_free_volume
+            own[2] = np.where(ahead > 0, ahead, longer)
+            own[3] = np.where(behind > 0, behind, longer)
+        return faces
 
     def shown(self, density: Array) -> Array:
         """A density as a result holds it: what lies in cells whose point is solid goes to their hosts. Collective."""

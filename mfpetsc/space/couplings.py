@@ -78,11 +78,11 @@ class Couplings(Owner):
         coupled = self.level.problem.couplings[name]
         return coupled.kernel, index if coupled.of is None else coupled.of
 
-    def pull_back(self, index: int, slopes: Mapping[str, Values], prices: Array) -> None:
-        """Add to every population's `prices` what a unit of its mass costs through the `slopes` of one."""
+    def pull_back(self, index: int, slopes: Mapping[str, Values], variation: Array) -> None:
+        """Add to every population's first `variation` what a unit of its mass costs through the `slopes` of one."""
         for name, slope in slopes.items():
             kernel, of = self.source(name, index)
-            prices[of] += self.integrals[kernel].transposed(slope) if kernel else slope
+            variation[of] += self.integrals[kernel].transposed(slope) if kernel else slope
 
 
 @dataclass(slots=True, eq=False)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import reduce
 
 import numpy as np
 from petsc4py import PETSc
@@ -58,11 +57,6 @@ class Grid(Owner):
         self.team.comm.Sendrecv_replace(layer, dest=ranks[-step], source=ranks[step])
         return layer
 
-    def hand_on(self, values: Array, axis: int) -> None:
-        """Give the first layer along an axis to the next rank, and take the previous one's in its place. Collective."""
-        if self.layout[axis] > 1:
-            values[along(axis, 0)] = self.ghost(values[along(axis, slice(1))], axis, -1)
-
     def ahead(self, values: Array, axis: int) -> Array:
         """The values at the next point along an axis. It wraps round on every axis. Collective."""
         return self._shifted(values, axis, 1, (slice(None, -1), slice(1, None)), (-1, 0))
@@ -98,13 +92,13 @@ class Grid(Owner):
             self.team.comm.Sendrecv(sent, dest=ranks[1], recvbuf=held, source=ranks[-1])
         return np.ascontiguousarray(np.moveaxis(lines, 0, -1 - axis))
 
-    def on_edges(self, values: Array) -> Array:
-        """The mean of each edge's two points, shaped (..., axis, *block). Collective."""
-        return np.stack([self.blend(values, axis, 0.5, 0.5) for axis in self.axes], -1 - len(self.axes))
+    def add_rises(self, out: Array, values: Array, weights: Array) -> None:
+        """Add the weighted rises of fields to the point ahead and from the one behind, summed over the fields.
 
-    def outflow(self, fluxes: Array) -> Array:
-        """What leaves each cell, given what passes each edge. Collective."""
-        return reduce(np.add, (self.blend(flux, axis, 1.0, -1.0, -1) for axis, flux in enumerate(fluxes)))
+        `out` is shaped (axis, 2, *block), and the others (field, *block). Collective.
+        """
+        for axis in self.axes:
+            loops.add_rises(out[axis], values, weights, self.ghost(values, axis, 1), self.ghost(values, axis, -1), axis)
 
     def edges_to_points(self, values: Array, is_open: Array) -> Array:
         """The mean over each point's open edges, for arrays shaped (axis, *block). Collective."""

@@ -1,4 +1,4 @@
-"""A problem on one grid: what the parts of a model and the schemes are built on."""
+"""A problem on one grid: what the terms of a model and the schemes are built on."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -30,8 +30,8 @@ _FLOOR = 1e-12
 class Setting:
     """What all levels of a run share. `layout` gives the ranks per axis.
 
-    `slices` is how many densities of the problem's own size one sweep may keep. `blur` is added to σ² along the
-    axes that a control acts on. `Sites` explains `averaged` and `lean`. Large fields over time go to the folder
+    `slices` is how many densities of the problem's own size one sweep may keep. `extra_noise` is added to σ² along
+    the axes that a control acts on. `Sites` explains `averaged` and `lean`. Large fields over time go to the folder
     `scratch`, if there is one. `spare` bytes of a rank may go to a factorisation.
     """
 
@@ -43,7 +43,7 @@ class Setting:
     timeline: Timeline
     averaged: bool
     lean: float = 0.0
-    blur: float = 0.0
+    extra_noise: float = 0.0
     scratch: Path | None = None
     spare: float = np.inf
 
@@ -105,15 +105,6 @@ class Level(Owner):
     def integrate_each(self, values: Array) -> Array:
         return self.team.sum(np.tensordot(values, self.cells.volume, len(self.grid.axes)))
 
-    def excess(self, density: Array) -> Array:
-        """Over the final density, or zero for a population that has none."""
-        pairs = zip(density, self.populations, strict=True)
-        return np.array([own - (own if population.final is None else population.final) for own, population in pairs])
-
-    def final_distances(self, density: Array) -> Array:
-        """From each population's final density, in L¹ and per unit of mass."""
-        return self.integrate_each(np.abs(self.excess(density))) / self.masses
-
     def narrow_terms(self) -> list[Term]:
         """Those of the terms in use that have a peak or a dip which the cells' averages lose."""
         found = self.points.found
@@ -136,7 +127,7 @@ class DiscretePopulation:
         own, points = self.definition, level.points
         self.initial = given_density(own.initial, points, self.cells, self.team, 1.0 if own.normalize else None)
         self.mass = level.integrate(self.initial)
-        self.final = own.final and given_density(own.final, points, self.cells, self.team, self.mass)
+        self.final = given_density(own.final, points, self.cells, self.team, self.mass) if own.final else None
         self.initial_peak = self.team.max(float(self.initial.max()))
         self.typical_density = self.mass / level.integrate(1.0)
         self.floor = _FLOOR * self.typical_density

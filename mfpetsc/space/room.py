@@ -40,10 +40,17 @@ class Room:
         self.leaks = [(indices, rates * self.holding.flat[indices]) for indices, rates in self.leaks]
         self.per_volume = np.divide(1, cells.volume, out=np.zeros(grid.shape), where=self.holding)
 
-    def off_walls(self) -> Array:
-        """Per axis, the share of the value on a point's only open edge that holds at the point. Collective.
+    def at_exits(self) -> Array:
+        """The cells through which mass leaves."""
+        leaving = self._cells.free & ~self.holding
+        for cells, rates in self.leaks:
+            leaving.flat[cells[rates > 0]] = True
+        return leaving
 
-        It falls linearly to zero at the wall on the point's other side. An exit is no wall.
+    def off_walls(self) -> Array:
+        """Per axis, the share of the control in a cell by a wall that holds at its point. Collective.
+
+        It falls linearly from the only open face to zero at the wall. An exit is no wall.
         """
         grid, geometry, shares = self._grid, self._geometry, np.ones(self._cells.area.shape)
         for axis, area in enumerate(self._cells.area):

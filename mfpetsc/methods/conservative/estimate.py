@@ -9,16 +9,15 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
-import numpy as np
-
 from mfpetsc.arrays import Array
 from mfpetsc.driver.session import ErrorBar, Session
+from mfpetsc.equations.conservative import Conservative
 from mfpetsc.errors import BreakdownError, InputError
 from mfpetsc.geometry.survey import Geometry, lay_out, stands_in
 from mfpetsc.methods.conservative.levels import Stage, coarser, halved, resampled
+from mfpetsc.methods.conservative.richardson import ROUGH, SMOOTH, largest, remaining
 from mfpetsc.problem.data.people import People
 from mfpetsc.problem.expressions.terms import Term
-from mfpetsc.schemes.conservative.scheme import Conservative
 
 Solver = Callable[[Conservative, Array], Array | None]
 """Gives each population's cost on another grid, or None if that cannot be had. It is told those to compare with."""
@@ -28,35 +27,6 @@ _CORNER_TRUST = 1.5
 """The coarsest mesh barely resolves a gap between obstacles, and shows a lower order than finer ones do."""
 _FIELDS = 15
 """What a search keeps, against the densities that one sweep may."""
-
-
-def extrapolated(last: float, before: float | None, smooth: bool, trust: float = 1.0) -> float:
-    """The error after the `last` change of J under halving. `before` is the change under the halving before.
-
-    Halving divides the error by 4 at second order, by 2 at first, and by less still in the layer before a terminal
-    cost that jumps. The last change may be small by chance, and with rough data often is, so the one before sets a
-    floor. `trust` is how much faster than between these coarse grids the error is taken to fall from here on.
-    """
-    least, most, floor = (0.7, 3.0, 1 / 16) if smooth else (0.3, 1.8, 1 / 6)
-    if before is None:
-        return abs(last) / (2 if smooth else 1.5)
-    if before * last <= 0:
-        return max(abs(last), 2 * floor * abs(before))
-    return max(abs(last) / min(trust * max(before / last - 1, least), most), floor * abs(before))
-
-
-def with_total(costs: Array) -> Array:
-    """The error bar is to hold for each population's cost, and for their sum."""
-    return np.append(costs, costs.sum())
-
-
-def _size(change: Array) -> float:
-    return float(np.abs(with_total(change)).max())
-
-
-def _remaining(last: Array, before: Array | None, smooth: bool, trust: float = 1.0) -> float:
-    befores = [None] * (len(last) + 1) if before is None else with_total(before).tolist()
-    return max(extrapolated(*pair, smooth, trust) for pair in zip(with_total(last).tolist(), befores, strict=True))
 
 
 def most_points(session: Session[Conservative], steps: int) -> float:
@@ -131,7 +101,7 @@ class Estimate:
         if others and (last := self._change((own, times), (others[0], times))) is not None:
             half = halved(times) if len(times) > 2 else times
             before = self._change((others[0], half), (others[1], half)) if others[1:] else None
-            error = _remaining(last, before, self._is_smooth, _CORNER_TRUST if own.cuts else 1.0)
+            error = remaining(last, before, SMOOTH if self._is_smooth else ROUGH, _CORNER_TRUST if own.cuts else 1.0)
         if error is not None and own.rims:
             error = max(error, self._askew(0.4), self._askew(0.3))
         level = self._finest.level
@@ -160,7 +130,7 @@ class Estimate:
         ]
         other = lay_out(self._problem, own.mesh.with_intervals(intervals))
         change = self._change((own, times), (other, times)) if stands_in(other, own) else None
-        return 0.0 if change is None else _size(change) / (share**-2 - 1)
+        return 0.0 if change is None else largest(change) / (share**-2 - 1)
 
     def _beyond_the_mesh(self, narrow: list[Term], least: int) -> float | None:
         """By a mesh, at `least` so much finer, that resolves gaps and `narrow` terms; or by leaning the averages."""
@@ -174,10 +144,10 @@ class Estimate:
                     is_roomy = factor >= 4 or not geometry.is_cramped
                     finer, is_resolved = geometry, factor >= least and is_roomy and not scheme.level.narrow_terms()
         change = self._change((own, times), (finer, times)) if finer else None
-        sizes = [] if change is None else [1.5 * _size(change)]
+        sizes = [] if change is None else [1.5 * largest(change)]
         if narrow and (change is None or not is_resolved):
             leaning = (self._on(own, times, self._costs, lean) for lean in (-1.0, 1.0))
-            sizes += [_size(costs - self._costs) for costs in leaning if costs is not None]
+            sizes += [largest(costs - self._costs) for costs in leaning if costs is not None]
         return max(sizes, default=None)
 
     def _time(self) -> float | None:
@@ -187,16 +157,16 @@ class Estimate:
         smooth = self._is_smooth and not len(self._session.setting.timeline.jumps)
         if len(times) > 2 and (last := self._change((first, times), (first, half := halved(times)))) is not None:
             before = self._change((second, half), (second, halved(half))) if len(half) > 2 else None
-            error = _remaining(last, before, smooth)
+            error = remaining(last, before, SMOOTH if smooth else ROUGH)
         if error is not None and len(times) > 4 and not pieces.fast:
             return error
         finer, lost = resampled(pieces.nodes, 2 * len(pieces.nodes) - 2), None
         for geometry in usable or [first]:
             if lost is None and geometry.mesh.size <= most_points(self._session, len(finer) - 1):
                 lost = self._change((geometry, times), (geometry, finer))
-        if pieces.lost or lost is None or _size(lost) > max(1e-3 * abs(self._cost), (error or 0) / 2):
+        if pieces.lost or lost is None or largest(lost) > max(1e-3 * abs(self._cost), (error or 0) / 2):
             self._warn_of_fast()
-        return error if lost is None else max(error or 0, (4 if pieces.lost else 4 / 3) * _size(lost))
+        return error if lost is None else max(error or 0, (4 if pieces.lost else 4 / 3) * largest(lost))
 
     def _warn_of_narrow(self, terms: list[Term]) -> None:
         text = "has detail that is narrower than a cell, and is averaged. Raise domain.points"
@@ -214,7 +184,7 @@ class Estimate:
         for axis in range(own.mesh.dimension if own.mesh.dimension > 1 else 0):
             geometry = coarser(own, own.mesh, range(axis, axis + 1), setting.scope, setting.layout)
             change = self._change((own, times), (geometry, times)) if geometry else None
-            changes.append(bar.space if change is None else _size(change))
+            changes.append(bar.space if change is None else largest(change))
         total = math.fsum(changes)
         if not total or self._finest.level.narrow_terms():
             return bar

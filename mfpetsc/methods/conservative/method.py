@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from mfpetsc.arrays import Array
 from mfpetsc.driver.method import Method
@@ -12,9 +12,13 @@ from mfpetsc.problem.mesh import Mesh
 
 if TYPE_CHECKING:  # These load PETSc or HDF5, so the methods import what they need when they are called.
     from mfpetsc.driver.session import Outcome, SchemeMaker, Session
-    from mfpetsc.optimize.objective import Objective
+    from mfpetsc.equations.conservative import Conservative
     from mfpetsc.results.archive import Archive
-    from mfpetsc.schemes.conservative.scheme import Conservative
+
+_EXPLOITABLE, _WIDE_BAR = 0.01, 0.05
+"""The shares of J from which an exploitability, and an error bar, get a warning."""
+_NO_COST = 1e-7
+"""A smaller error per unit of mass gets none, even if J is zero."""
 
 
 class ConservativeMethod(Method["Conservative"]):
@@ -27,7 +31,7 @@ class ConservativeMethod(Method["Conservative"]):
         return {"solver.tolerance": min(settings.tolerance, 1e-8), "solver.max_iterations": 4 * settings.max_iterations}
 
     def scheme(self) -> SchemeMaker[Conservative]:
-        from mfpetsc.schemes.conservative.scheme import Conservative
+        from mfpetsc.equations.conservative import Conservative
 
         return Conservative
 
@@ -57,35 +61,38 @@ class ConservativeMethod(Method["Conservative"]):
         from mfpetsc.methods.conservative.estimate import Estimate
         from mfpetsc.methods.conservative.levels import plan_levels
 
-        path = session.finest.forward(control(session.finest))
+        flow = session.finest.forward(control(session.finest))
         stages = plan_levels(session.geometry, session.setting.scope, session.setting.layout)
-        estimate = Estimate(session, stages, path.costs, {}, lambda scheme, _: scheme.forward(control(scheme)).costs)
-        return Outcome(path, "simulated", estimate.bar(path.substep_error, 0.0))
+        estimate = Estimate(session, stages, flow.costs, {}, lambda scheme, _: scheme.forward(control(scheme)).costs)
+        return Outcome(flow, "simulated", estimate.bar(flow.substep_error, 0.0))
 
     def finer(self, scheme: Conservative, outcome: Outcome, wanted: float) -> Specification:
         from mfpetsc.methods.conservative.refinement import finer
 
         return finer(scheme, outcome, wanted)
 
-    def objective(self, scheme: Conservative) -> Objective[Any]:
-        from mfpetsc.schemes.conservative.deviation import Deviation
-        from mfpetsc.schemes.conservative.reduced import Precision, ReducedCost
+    def linearise(self, scheme: Conservative, control: Array) -> tuple[Callable[[Array], float], Array]:
+        from mfpetsc.formulations.checking import linearise
 
-        return (Deviation if scheme.problem.game else ReducedCost)(scheme, Precision(1e-11, 1e-11))
+        return linearise(scheme, control)
 
     def doubts(self, scheme: Conservative, outcome: Outcome) -> Iterator[str]:
-        from mfpetsc.schemes.conservative.diagnostics import doubts
-        from mfpetsc.schemes.conservative.schedule import Path
+        from mfpetsc.equations.diagnostics import doubts
+        from mfpetsc.equations.flow import Flow
 
-        assert isinstance(outcome.trajectory, Path)
+        assert isinstance(outcome.trajectory, Flow)
         yield from doubts(scheme, outcome.trajectory)
         bar, cost = outcome.error, outcome.trajectory.cost
-        if outcome.status == "converged" and bar and (outcome.exploitability or 0) > max(bar.total, 0.01 * abs(cost)):
+        if (
+            outcome.status == "converged"
+            and bar
+            and (outcome.exploitability or 0) > max(bar.total, _EXPLOITABLE * abs(cost))
+        ):
             yield (
                 f"agents would still gain {outcome.exploitability:.2g} by deviating alone, so this is hardly an "
                 "equilibrium. Lower solver.tolerance, or raise time.steps"
             )
-        if bar and bar.space + bar.time > max(0.05 * abs(cost), 1e-7 * scheme.level.mass):
+        if bar and bar.space + bar.time > max(_WIDE_BAR * abs(cost), _NO_COST * scheme.level.mass):
             parts = {"domain.points": bar.space, "time.steps": bar.time}
             keys = " and ".join(key for key, part in parts.items() if part > sum(parts.values()) / 4)
             yield f"the cost changes much from one level to the next. Raise {keys}, or set solver.accuracy"

@@ -3,12 +3,16 @@
 import numpy as np
 
 from mfpetsc.arrays import Array
-from mfpetsc.methods.conservative.estimate import with_total
-from mfpetsc.methods.conservative.search import Search
-from mfpetsc.schemes.conservative.reduced import ReducedCost
-from mfpetsc.schemes.conservative.scheme import Conservative
+from mfpetsc.equations.conservative import Conservative
+from mfpetsc.formulations.formulation import Formulation, Start
+from mfpetsc.formulations.responses import respond
+from mfpetsc.formulations.search import Search
+from mfpetsc.methods.conservative.finish import mend_substeps
+from mfpetsc.methods.conservative.richardson import largest
 
 _MOST_ITERATIONS = 100
+_REDUCTION = 0.1
+"""Of the first gap. An interpolated control may be within the tolerance, and yet no minimum of this grid."""
 _NEAR = 0.15
 """A minimum that serves a comparison is sought to within this share of the difference."""
 
@@ -18,24 +22,21 @@ def carried(control: Array, source: Conservative, target: Conservative) -> Array
         return target.within_bounds(transfer(control))
 
 
-def minimum_on(own: Search, is_dragged: bool, other: Conservative, rival: Array) -> Array:
-    """From the end of the run's `own` search, to be compared with `rival`. These iterations are not the run's."""
-    session, iterations = own.session, own.session.progress.iterations
+def minimum_on(formulation: Formulation, own: Search, mends: bool, other: Conservative, rival: Array) -> Array:
+    """From the end of the run's `own` search, to be compared with `rival`. `mends` says whether that needed it."""
+    session = own.session
     session.observer.note(f"For the error bar: {other.grid.mesh.label}, {len(other.steps)} steps")
-    control = carried(own.state.control, own.scheme, other)
-    try:
-        with ReducedCost(other, own.objective.precision) as objective:
-            search = type(own)(session, objective, control, own.tolerance, iterations + _MOST_ITERATIONS)
-            objective.final_price = own.price_on(other)
-            if other.grid.mesh.size > own.scheme.grid.mesh.size:
-                search.respond()  # It may show a valley that the problem's own mesh hides.
+    control = carried(own.flow.control, own.scheme, other)
+    start = Start(control, own.objective.precision, multiplier=formulation.multiplier(own, other))
+    with session.aside():
+        search = formulation.search(other, start, own.goal.tolerance, session.progress.iterations + _MOST_ITERATIONS)
+        formulation.enter(search)
+        if other.grid.mesh.size > own.scheme.grid.mesh.size:
+            respond(search)  # It may show a valley that the problem's own mesh hides.
 
-            def allowed() -> float:
-                return _NEAR * float(np.abs(with_total(search.costs - rival)).max())
+        def allowed() -> float:
+            return _NEAR * largest(search.costs - rival)
 
-            search.descend(0.1, lambda: search.error <= allowed())
-            if is_dragged:
-                search.mend_substeps(1.0)
-            return search.costs - min(search.gap / 2, allowed()) * search.is_flat
-    finally:
-        session.progress.iterations = iterations
+        search.descend(_REDUCTION, lambda: search.error <= allowed())
+        costs = mend_substeps(search, 1.0).costs if mends else search.costs
+    return costs - np.minimum(search.gap / 2, allowed()) * search.goal.is_stationary

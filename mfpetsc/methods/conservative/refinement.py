@@ -7,9 +7,9 @@ import numpy as np
 
 from mfpetsc.arrays import Array
 from mfpetsc.driver.session import Outcome
+from mfpetsc.equations.conservative import Conservative
+from mfpetsc.equations.scheme import Trajectory
 from mfpetsc.problem.definition.schema import Specification
-from mfpetsc.schemes.base import Trajectory
-from mfpetsc.schemes.conservative.scheme import Conservative
 
 _MOST_GROWTH = (4.0, 2.5, 2.0)
 """By dimension, of one axis or of the steps in one round. The orders are guesses, so a round must not go far."""
@@ -47,10 +47,11 @@ def _graded(scheme: Conservative, trajectory: Trajectory, steps: int) -> Array:
 
     A control that is constant over a step τ loses τ³ ∫ρ |∂u/∂t|², so the new steps share its cube root evenly.
     """
-    control, nodes, losses = trajectory.control, scheme.pieces.nodes, np.zeros(len(scheme.steps) + 1)
+    control, nodes, losses = scheme.net_control(trajectory), scheme.pieces.nodes, np.zeros(len(scheme.steps) + 1)
     for k in range(1, len(scheme.steps)):
-        masses = scheme.grid.on_edges(trajectory.density[k].clip(0)) * scheme.cells.edge_volume
-        losses[k] = np.vdot(masses, (control[k] - control[k - 1]) ** 2) / (scheme.steps[k - 1 : k + 1].mean()) ** 2
+        masses = trajectory.density[k].clip(0) * scheme.cells.volume
+        rates = (control[k] - control[k - 1]) / scheme.steps[k - 1 : k + 1].mean()
+        losses[k] = np.vdot(masses, (rates**2).sum(axis=1))
     losses = scheme.team.sum(losses)
     losses[[0, -1]] = losses[[1, -2]]
     weights = np.cbrt(np.maximum(losses[1:], losses[:-1]))[scheme.schedule.owner] * np.diff(nodes)

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from mfpetsc.loops.flux import flux_weights
+from mfpetsc.arrays import Array, spread
+from mfpetsc.equations.conservative import Conservative
+from mfpetsc.model.term import Coefficients
 from mfpetsc.problem.mesh import Mesh
-from mfpetsc.schemes.conservative.scheme import Conservative
 
 _FACTORS = np.array([1, 2, 4, 8])
 _SMEARING = 0.15
@@ -13,24 +14,28 @@ _SMEARING = 0.15
 
 def inner_mesh(scheme: Conservative, most_points: float) -> Mesh | None:
     """A finer mesh on which to solve in place of the scheme's own, if that needs one. Collective."""
-    mesh, sums = scheme.grid.mesh, np.zeros((2, len(_FACTORS), scheme.grid.mesh.dimension))
-    if scheme.level.geometry.cuts or not set(scheme.pieces.fast) & {
-        b for own in scheme.problem.populations for b in own.drift
-    }:
+    mesh = scheme.grid.mesh
+    drifts = {drift for own in scheme.problem.populations for drift in own.drift}
+    if scheme.level.geometry.cuts or not drifts & set(scheme.pieces.fast):
         return None
-    for k, p in np.ndindex(*scheme.control_shape[:2]):
-        model, pieces = scheme.models[p], scheme.within(k, scheme.level.initial, None)[p]
-        mean = model.mean_motion(pieces)
-        for piece in pieces:
-            for row, motion in enumerate((model.motion(piece), mean)):
-                for axis, velocity in enumerate(motion.velocity):
-                    conductance, weights = scheme.steppers[p].conductance(motion, axis), scheme.cells.edge_volume[axis]
-                    noise = [np.vdot(sum(flux_weights(velocity, f * conductance)), weights) / f for f in _FACTORS]
-                    sums[row, :, axis] += piece.length * np.array(noise)
+    sums = np.zeros((2, len(_FACTORS), mesh.dimension))
+    for k in range(len(scheme.steps)):
+        for model, pieces in zip(scheme.models, scheme.within(k, scheme.level.initial), strict=True):
+            sums[0] += sum(piece.length * _diffusions(scheme, model.coefficients(piece)) for piece in pieces)
+            sums[1] += scheme.steps[k] * _diffusions(scheme, model.mean_coefficients(pieces))
     scheme.team.check()
     actual, slow = scheme.team.sum(sums)
-    enough = (actual <= (1 + _SMEARING) * slow) | (_FACTORS[-1] == _FACTORS)[:, None]
+    enough = actual <= (1 + _SMEARING) * slow
+    enough[-1] = True
     factors = _FACTORS[enough.argmax(axis=0)]
     while factors.max() > 1 and mesh.size * factors.prod() > most_points:
         factors[factors.argmax()] //= 2
     return mesh.with_intervals((factors * mesh.intervals).tolist()) if factors.max() > 1 else None
+
+
+def _diffusions(scheme: Conservative, coefficients: Coefficients) -> Array:
+    """By factor of refinement and by axis, this rank's part of ∫ max(D, |v|h/2) dx."""
+    spacing = spread(np.array(scheme.grid.mesh.spacing), len(scheme.grid.axes))
+    upwinding = np.abs(coefficients.velocity) * scheme.cells.open * spacing
+    diffusions = np.array([np.maximum(coefficients.diffusion, upwinding / (2 * factor)) for factor in _FACTORS])
+    return np.tensordot(diffusions, scheme.cells.volume, len(scheme.grid.axes))

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NoReturn
 
+from mfpetsc.arrays import Array
 from mfpetsc.driver.method import Method
 from mfpetsc.errors import InputError
 from mfpetsc.problem.definition.entries import Entry
@@ -13,10 +14,9 @@ from mfpetsc.problem.definition.schema import SolverSettings, Specification
 
 if TYPE_CHECKING:  # These load PETSc or HDF5, so the methods import what they need when they are called.
     from mfpetsc.driver.session import Outcome, SchemeMaker, Session
-    from mfpetsc.optimize.objective import Objective
+    from mfpetsc.equations.paper import Paper
     from mfpetsc.results.archive import Archive
     from mfpetsc.results.summary import Summary
-    from mfpetsc.schemes.paper import Paper
 
 
 class PaperMethod(Method["Paper"]):
@@ -55,7 +55,7 @@ class PaperMethod(Method["Paper"]):
         return {"solver.paper": [own.first_step, *own.step_range, float(problem.times[1])]}
 
     def scheme(self) -> SchemeMaker[Paper]:
-        from mfpetsc.schemes.paper import Paper
+        from mfpetsc.equations.paper import Paper
 
         return Paper
 
@@ -64,7 +64,7 @@ class PaperMethod(Method["Paper"]):
 
         return run_paper(session, checkpoint)
 
-    def objective(self, scheme: Paper) -> Objective[Any]:
+    def linearise(self, scheme: Paper, control: Array) -> NoReturn:
         raise InputError(
             'check cannot test solver.method = "paper": its direction approximates the gradient of the '
             'continuous J, and is not that of its own. Use solver.method = "conservative"'

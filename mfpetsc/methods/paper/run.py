@@ -4,12 +4,12 @@ import numpy as np
 
 from mfpetsc.driver.controls import load_control
 from mfpetsc.driver.session import Outcome, Session
+from mfpetsc.equations.paper import Paper
 from mfpetsc.errors import Interrupted
-from mfpetsc.optimize.descent import Descent
 from mfpetsc.parallel.petsc import stage
 from mfpetsc.results.archive import Archive
 from mfpetsc.results.record import STEP_CONTROL
-from mfpetsc.schemes.paper import Paper
+from mfpetsc.solvers.barzilai_borwein import Descent
 
 _PREVIOUS = ("solver/previous_control", "solver/previous_direction")
 

@@ -19,7 +19,7 @@ from mfpetsc.problem.definition.files import read_definition
 from mfpetsc.results.archive import Archive, open_result
 from mfpetsc.results.files import write_json
 from mfpetsc.results.folder import Folder
-from mfpetsc.results.record import STEP_CONTROL, stored_name
+from mfpetsc.results.record import NET_CONTROL, STEP_CONTROL, stored_name
 from mfpetsc.results.studies import AgentsReport
 from mfpetsc.results.summary import Summary
 from mfpetsc.studies.agents.dynamics import Dynamics
@@ -43,7 +43,11 @@ def _problem_of(archive: Archive) -> Task:
 def _control(archive: Archive, dynamics: Dynamics, step: int) -> Array:
     """The control during a step, at the grid points, shaped (population, axis, *mesh)."""
     controls, level = [], dynamics.level
-    for name in (stored_name(STEP_CONTROL, group) for group in dynamics.problem.groups):
+    for group in dynamics.problem.groups:
+        if (name := stored_name(NET_CONTROL, group)) in archive:
+            controls.append(np.moveaxis(archive.slice(name, step), -1, 0).astype(float))
+            continue
+        name = stored_name(STEP_CONTROL, group)
         values = np.moveaxis(archive.slice(name, step), -1, 0)
         if archive.shape(name)[0] == len(archive.times):
             controls.append((values + np.moveaxis(archive.slice(name, step + 1), -1, 0)) / 2)

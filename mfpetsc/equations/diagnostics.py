@@ -1,0 +1,68 @@
+"""Signs that a level does not resolve a flow. Collective."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mfpetsc.equations.chain import Chain
+from mfpetsc.equations.flow import Flow
+from mfpetsc.equations.local_error import LARGEST_ERROR, local_errors
+from mfpetsc.model.selectivity import jam_density
+
+_SAMPLED_STEPS = 8
+_UPWINDED, _NO_NOISE = 2, 100
+"""The cell Péclet number from which a move is upwinded, and the most that one cell counts for."""
+_MOST_MOVED = 0.4
+"""The share of the mass that may change its place in one step."""
+_OVERFILLED = 1.1
+"""The multiple of a jam density that the frozen density explains."""
+
+
+def peclet_number(chain: Chain, flow: Flow) -> float:
+    """The mean of |v|h/D where the mass is, over a few steps. Of several populations it gives the largest.
+
+    An axis without noise counts only if no other has any.
+    """
+    sums = np.zeros((2, len(chain.models)))
+    for j in np.unique(np.linspace(0, len(flow.schedule) - 1, _SAMPLED_STEPS).astype(int)):
+        for p, frozen in enumerate(chain.freeze(flow.schedule, j, flow.nodes)):
+            hamiltonian = chain.models[p].hamiltonian(frozen)
+            own, control = hamiltonian.coefficients, hamiltonian.net(flow.control[flow.schedule.owner[j], p])
+            speeds = np.abs(own.velocity + own.selectivity * control) * chain.cells.open
+            noisy = [axis for axis, sigma in enumerate(chain.problem.populations[p].sigma) if not sigma.is_zero]
+            ratios = [
+                speeds[a] * chain.cells.lengths[a] / (own.diffusion[a] + 1e-200) for a in noisy or chain.grid.axes
+            ]
+            masses = np.abs(flow.nodes[j][p]) * chain.cells.volume
+            sums[0, p] += np.vdot(np.minimum(np.max(ratios, axis=0), _NO_NOISE), masses)
+            sums[1, p] += masses.sum()
+    chain.team.check()
+    weighted, total = chain.team.sum(sums)
+    return float((weighted / (total + 1e-300)).max())
+
+
+def doubts(chain: Chain, flow: Flow) -> Iterator[str]:
+    level, density = chain.level, flow.density
+    if (peclet := peclet_number(chain, flow)) > _UPWINDED:
+        yield (
+            f"the grid does not resolve the diffusion (cell Péclet number {peclet:.3g}), so it smears the density "
+            "more than sigma does. Raise domain.points"
+        )
+    changes = [level.integrate_each(np.abs(density[k + 1] - density[k])) for k in range(len(density) - 1)]
+    if (moved := (changes / (2 * level.masses)).max()) > _MOST_MOVED:
+        yield (
+            f"the time steps do not resolve the motion: {moved:.0%} of the mass moves in one. "
+            "Raise time.steps, or time.grading if it happens at the start"
+        )
+    if local_errors(chain, flow).max() > 2 * LARGEST_ERROR:
+        yield (
+            "what depends on the density acts faster than even the substeps can follow, so the density "
+            "may be wrong. Raise time.steps"
+        )
+    for p, population in enumerate(level.populations):
+        jam = jam_density(population)
+        if jam and (peak := chain.team.max(max(float(at_time[p].max()) for at_time in density))) > _OVERFILLED * jam:
+            yield (
+                f"the density reaches {peak:.3g}, and {population.definition.key('model.selectivity')} changes sign "
+                f"at {jam:.3g}. Raise time.steps, and write max(..., 0) if the control should not act backwards"
+            )

@@ -1,0 +1,39 @@
+"""A solution of the Fokker–Planck equation, and what is learnt of it afterwards."""
+
+from dataclasses import dataclass
+from functools import reduce
+from operator import iadd
+
+import numpy as np
+
+from mfpetsc.arrays import Array
+from mfpetsc.equations.schedule import Nodes, Schedule
+from mfpetsc.equations.scheme import Trajectory
+
+
+@dataclass(eq=False, kw_only=True)
+class Flow(Trajectory):
+    schedule: Schedule
+    nodes: Nodes
+    node_cost: float
+    """The part of J that is paid at the nodes."""
+    tolerance: float
+    """That of the actions."""
+    local_errors: Array | None = None
+    substep_error: float = 0.0
+    """What the frozen density may add to J, if that was measured."""
+    effort: float = 0.0
+    """½γ ∫∫ |u|²ρ. This and the rest come with the adjoint."""
+    feedback: Array | None = None
+    """By step, what a planner's J gains from a unit of mass through the frozen density."""
+    externality: Array | None = None
+    """The same by node, in a game, whose agents ignore it."""
+
+    def during(self, k: int) -> Array:
+        """The mean density of step k."""
+        start, end = self.schedule.first[k : k + 2]
+        if end == start + 1:
+            return (self.nodes[start] + self.nodes[end]) / 2
+        lengths = self.schedule.lengths[start:end]
+        weights = np.convolve(lengths / lengths.sum(), [0.5, 0.5])
+        return reduce(iadd, (weight * self.nodes[j] for j, weight in enumerate(weights, start)))

@@ -1,0 +1,61 @@
+"""How much the costs curve J, against how much the effort does. Collective."""
+
+import numpy as np
+
+from mfpetsc.arrays import Array
+from mfpetsc.equations.chain import Chain
+from mfpetsc.equations.flow import Flow
+from mfpetsc.problem.expressions.calculus import is_affine
+
+_NUDGE = 1e-3
+"""The relative step of the difference quotient."""
+_STIFF = 15.0
+"""In temperatures, the marginal cost of doubling the density from which L-BFGS alone is slow."""
+
+
+def curvatures(chain: Chain, flow: Flow) -> Array:
+    """The derivative in `rho` of the marginal cost at the end of each step, and last of the terminal one.
+
+    It is zero where it would be negative.
+    """
+    system, found = chain.system, np.zeros(flow.density.shape)
+    dues = [(system.running, node, chain.time_weights[node]) for node in range(1, len(found))]
+    for row, (cost, node, weight) in zip(found, [*dues, (system.terminal, -1, 1.0)], strict=True):
+        for p, coupling in enumerate([] if cost.is_zero else chain.couplings(flow.density[node].clip(0))):
+            nudge = _NUDGE * (coupling.density + chain.level.typical_density[p])
+            below = system.local_marginal(cost, p, chain.times[node], coupling)
+            above = system.local_marginal(cost, p, chain.times[node], coupling.with_density(coupling.density + nudge))
+            row[p] = weight * np.maximum((above - below) / nudge, 0)
+    chain.team.check()
+    return found
+
+
+def temperatures(chain: Chain, flow: Flow) -> Array:
+    """By population, γσ²/s² where the mass ends: a cost that is higher by this much thins it there by the factor e.
+
+    The noise includes what upwinding adds, along the axes that the control acts on.
+    """
+    grid, sums = chain.grid, np.zeros((2, len(chain.models)))
+    masses = flow.density[-1].clip(0) * chain.cells.volume
+    rates = np.empty((2, len(grid.axes), *grid.shape))
+    for p, frozen in enumerate(chain.freeze(flow.schedule, len(flow.schedule) - 1, flow.nodes)):
+        hamiltonian = chain.models[p].hamiltonian(frozen)
+        hamiltonian.rates(flow.control[-1, p], *rates)
+        for axis, selectivity in enumerate(hamiltonian.coefficients.selectivity * chain.cells.open):
+            noise = rates[:, axis].sum(axis=0) * grid.mesh.spacing[axis] ** 2
+            sums[0, p] += hamiltonian.gamma * np.vdot(noise * (selectivity != 0), masses[p])
+            sums[1, p] += np.vdot(selectivity**2, masses[p])
+    noise, response = chain.team.sum(sums)
+    return np.divide(noise, response, out=np.full(len(noise), np.inf), where=response > 0)
+
+
+def stiff_costs(chain: Chain, flow: Flow) -> tuple[Array, Array]:
+    """By population, whether the running cost, and the terminal one, curve J far more than the effort does."""
+    level = chain.level
+    if chain.system.running.is_zero and all(is_affine(own.terminal.node) for own in chain.problem.populations):
+        return np.zeros(len(chain.models), bool), np.zeros(len(chain.models), bool)
+    found, squares = curvatures(chain, flow), flow.density[1:] ** 2
+    running = level.integrate_each((found[:-1] * squares).sum(axis=0))
+    terminal = level.integrate_each(found[-1] * squares[-1])
+    limit = _STIFF * temperatures(chain, flow) * level.masses if running.any() or terminal.any() else 0.0
+    return running > limit, terminal > limit

@@ -1,0 +1,168 @@
+"""A planner or a game under final densities, such as Schrödinger's bridge: the method of multipliers round L-BFGS."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+
+from mfpetsc.arrays import Array
+from mfpetsc.driver.session import Outcome
+from mfpetsc.equations.conservative import Conservative
+from mfpetsc.equations.flow import Flow
+from mfpetsc.equations.hjb import Response, best_response
+from mfpetsc.equations.stiffness import temperatures
+from mfpetsc.errors import BreakdownError
+from mfpetsc.formulations.cost import ReducedCost
+from mfpetsc.formulations.final_density import VACUUM, Constrained
+from mfpetsc.formulations.formulation import Formulation, Start
+from mfpetsc.formulations.responses import respond
+from mfpetsc.formulations.search import Goal, Search
+from mfpetsc.model.figures import final_distance
+from mfpetsc.solvers.continuation import Continuation
+from mfpetsc.solvers.lbfgs import Lbfgs
+from mfpetsc.solvers.multipliers import Multipliers
+from mfpetsc.solvers.quasi_newton import Minimiser
+from mfpetsc.solvers.state import Solver, is_slow
+from mfpetsc.space.level import Level
+from mfpetsc.space.transfer import transfer_points
+
+_STIFFNESS = 3
+"""K, in temperatures. More needs fewer rises of the multiplier, but more steps between them."""
+_DISTANCE, _DISTANCES = 5, (1e-5, 0.02)
+"""The final distance that is allowed, in tolerances, and its range."""
+_FAR, _SINKHORN_PATIENCE = 0.5, (12, 0.99)
+"""Sinkhorn's steps serve beyond this distance, unless so many of them fail to cut it by this factor."""
+_SPREAD = 0.1
+"""Continuation begins with so much noise that it spreads mass over this share of the box."""
+_LEAST_SPREAD = 0.01
+"""It ends at this share of a cell, at twice the problem's own noise, or at a quarter of what upwinding adds."""
+_STAGE_TOLERANCE, _STAGE_ITERATIONS = 0.03, 15
+_PRESSED = 0.01
+"""The share of the mass whose control must be at a bound, for the bounds to be blamed."""
+
+
+def _temperatures(scheme: Conservative, flow: Flow) -> Array:
+    """At least what upwinding gives to mass that crosses the share `_SPREAD` of the box."""
+    mesh = scheme.grid.mesh
+    least = scheme.gammas * min(mesh.spacing) * _SPREAD * max(mesh.lengths) / scheme.horizon
+    return np.maximum(np.nan_to_num(temperatures(scheme, flow), posinf=0), least)
+
+
+def _finals(level: Level) -> Array:
+    """ρ̄ in units of the vacuum, or zero for a population that has none."""
+    finals = [np.zeros(level.grid.shape) if own.final is None else own.final for own in level.populations]
+    return np.array(finals) / (VACUUM * level.typical_density)
+
+
+def carried_multiplier(multiplier: Array, flow: Flow, source: Conservative, target: Conservative) -> Array:
+    """It is λ + γσ² log ρ̄ that is smooth, even where ρ̄ is not, and it is known best where ρ̄ has mass."""
+    level, finals = source.level, _finals(source.level)
+    temperature = level.by_population(_temperatures(source, flow))
+    known = level.holding * (VACUUM + finals / (1 + finals))
+    smooth = transfer_points(multiplier + temperature * np.log1p(finals), source.grid, known, target.grid)
+    return smooth - temperature * np.log1p(_finals(target.level))
+
+
+def _lagrangian(search: Search) -> Constrained:
+    return cast(Constrained, search.objective)
+
+
+@dataclass(frozen=True)
+class Bridge(Formulation):
+    players: Formulation
+    """The same problem without the constraint."""
+
+    unfinished = "model.final is not met yet: "
+
+    def objective(self, scheme: Conservative, start: Start) -> Constrained:
+        """It has no penalty until the search is entered."""
+        free = self.players.objective(scheme, start)
+        multiplier = np.zeros(scheme.level.initial.shape) if start.multiplier is None else start.multiplier
+        return Constrained(**vars(free), multiplier=multiplier, stiffness=np.zeros(len(multiplier)))
+
+    def solver(self, memory: int) -> Solver:
+        return Multipliers(Minimiser(Lbfgs(), memory))
+
+    def goal(self, scheme: Conservative, tolerance: float, last: int) -> Goal:
+        """Other grids serve only with their costs, which need no small distance."""
+        distance = float(np.clip(_DISTANCE * tolerance, *_DISTANCES)) if scheme is self.session.finest else np.inf
+        return replace(self.players.goal(scheme, tolerance, last), violation=distance)
+
+    def certify(self, outcome: Outcome, objective: ReducedCost, response: Response | None, residual: float) -> Outcome:
+        return self.players.certify(outcome, objective, response, residual)
+
+    def multiplier(self, search: Search, scheme: Conservative) -> Array:
+        own = _lagrangian(search).multiplier
+        return own if scheme is search.scheme else carried_multiplier(own, search.flow, search.scheme, scheme)
+
+    def enter(self, search: Search) -> None:
+        """An interpolated control runs into corners, and has lost the fences around a density that jumps.
+
+        A best response to the multiplier has neither fault.
+        """
+        scheme, level, candidates = search.scheme, search.scheme.level, [search.flow]
+        if level.geometry.cuts or level.is_rough([own.final for own in level.problem.populations if own.final]):
+            with suppress(BreakdownError):
+                search.objective.plain_gradient(search.flow)
+                candidates.append(search.objective.evaluate(best_response(scheme, search.flow).control))
+        objective = replace(_lagrangian(search), stiffness=_STIFFNESS * _temperatures(scheme, search.flow))
+        search.state = replace(search.state, violations=())
+        search.move(min(candidates, key=lambda flow: objective.costs(flow).sum()), objective)
+
+    def explore(self, search: Search, is_fresh: bool) -> str:
+        """Little noise gives no hint of where the mass should go. So begin with more, and lower it by stages."""
+        scheme, session, mesh = search.scheme, self.session, search.scheme.grid.mesh
+        own = float((temperatures(scheme, search.flow) / scheme.gammas).min())
+
+        def solve(noise: float, start: Start) -> tuple[Start, float]:
+            with session.build(scheme.level.geometry, scheme.times, extra_noise=noise - own) as noisy:
+                last = min(search.goal.last, session.progress.iterations + _STAGE_ITERATIONS)
+                stage = self.search(noisy, start, _STAGE_TOLERANCE, last)
+                self._approach(stage)
+                upwinding = float((temperatures(noisy, stage.flow) / scheme.gammas).min()) - noise
+            return replace(start, control=stage.flow.control, multiplier=_lagrangian(stage).multiplier), upwinding / 4
+
+        first = (_SPREAD * max(mesh.lengths)) ** 2 / scheme.horizon
+        least = (_LEAST_SPREAD * max(mesh.spacing)) ** 2 / scheme.horizon
+        start = Start(search.flow.control, search.objective.precision, multiplier=_lagrangian(search).multiplier)
+        end = Continuation(first, max(2 * own, least))(solve, start)
+        if end is not start:
+            objective = self.objective(scheme, end)
+            objective, flow = objective.resolved(objective.evaluate(end.control))
+            search.move(flow, objective, counts=True)
+        return self._approach(search)
+
+    def _approach(self, search: Search) -> str:
+        """Sinkhorn's iteration while the final densities are far, and then the descent."""
+        distances = [search.objective.violation(search.flow)]
+        while distances[-1] > _FAR and not search.is_spent and not is_slow(distances, *_SINKHORN_PATIENCE):
+            own = _lagrangian(search)
+            raised = replace(own, stiffness=_temperatures(search.scheme, search.flow)).raised(search.flow)
+            search.move(search.flow, replace(own, multiplier=raised.multiplier))
+            respond(search)
+            distances.append(search.objective.violation(search.flow))
+        self.enter(search)
+        return search.descend()
+
+    def complaint(self, search: Search) -> str:
+        scheme, flow = search.scheme, search.flow
+        if search.is_feasible(flow):
+            return f"the final density is met, but J may be {search.gap:.1e} too high. Loosen solver.tolerance"
+        distances = final_distance(scheme.couplings)(scheme.horizon, flow.density[-1])
+        p = int(distances.argmax())
+        own = scheme.problem.populations[p]
+        said = f"{own.key('model.final')} was not reached: {50 * distances[p]:.2g}% of the mass ends elsewhere. "
+        if own.control_bounds and _pressed_share(scheme, flow, p, own.control_bounds) > _PRESSED:
+            return f"{said}The control presses against {own.key('control.bounds')}: widen them, or raise time.horizon"
+        if any(s.names or s.is_zero for s in own.selectivity):
+            key = own.key("model.selectivity")
+            return f"{said}See whether {key} lets the control move it there, or raise time.steps"
+        return f"{said}Raise domain.points and time.steps, or smooth the final density"
+
+
+def _pressed_share(scheme: Conservative, flow: Flow, index: int, bounds: tuple[float, float]) -> float:
+    control = flow.control[:, index]
+    pressed = ((control <= bounds[0]) | (control >= bounds[1])) & scheme.movable
+    held = sum(pressed[k].any(axis=0) * flow.during(k)[index] for k in range(len(pressed))) / len(pressed)
+    return scheme.level.integrate(held) / scheme.level.masses[index]

@@ -1,0 +1,77 @@
+"""J as a function of the control alone: the sweeps as a solver sees them. Collective."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+from mfpetsc.arrays import Array
+from mfpetsc.equations.conservative import Conservative
+from mfpetsc.equations.flow import Flow
+from mfpetsc.equations.fokker_planck import TIGHT, Precision, sweep
+from mfpetsc.equations.gradient import control_gradient
+from mfpetsc.equations.local_error import finer_schedule
+from mfpetsc.equations.schedule import Schedule
+from mfpetsc.parallel.team import Team
+from mfpetsc.solvers.objective import Gradient
+
+_Self = TypeVar("_Self", bound="ReducedCost")
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedCost:
+    """J belongs to a `schedule` of substeps."""
+
+    scheme: Conservative
+    precision: Precision
+    schedule: Schedule
+    correction: Callable[[Conservative, Flow, Flow], float] | None = None
+    """What a rise from one flow to another counts beside the change of J."""
+
+    @property
+    def team(self) -> Team:
+        return self.scheme.team
+
+    @property
+    def bounds(self) -> tuple[Array, Array] | None:
+        return self.scheme.bounds
+
+    def evaluate(self, control: Array) -> Flow:
+        return sweep(self.scheme, control, self.schedule, self.precision)
+
+    def evaluate_exactly(self, control: Array) -> Flow:
+        """A flow that is fit for a result."""
+        return sweep(self.scheme, control, self.schedule, replace(self.precision, forward=TIGHT))
+
+    def costs(self, flow: Flow) -> Array:
+        """What is minimised, by population."""
+        return flow.costs
+
+    def violation(self, flow: Flow) -> float:
+        return 0.0
+
+    def rise(self, point: Flow, trial: Flow) -> float:
+        rise = float(self.costs(trial).sum() - self.costs(point).sum())
+        return rise + self.correction(self.scheme, point, trial) if self.correction else rise
+
+    def final_value(self, flow: Flow) -> Array:
+        """ψ(T)."""
+        system = self.scheme.system
+        return system.marginal(system.terminal, self.scheme.horizon, flow.density[-1])
+
+    def plain_gradient(self, flow: Flow) -> Gradient:
+        """It also gives the flow its adjoint."""
+        return control_gradient(self.scheme, flow, self.final_value(flow), self.precision.backward)
+
+    def gradient(self, point: Flow) -> Gradient:
+        gradient = self.plain_gradient(point)
+        return replace(gradient, precondition=self.scheme.gauss_newton.inverse(point, gradient))
+
+    def resolved(self: _Self, flow: Flow) -> tuple[_Self, Flow]:
+        """The cost with enough substeps for the flow's control, and that control's flow. They may be the same."""
+        cost = self
+        if flow.schedule is not self.schedule:
+            flow = self.evaluate(flow.control)
+        while finer := finer_schedule(self.scheme, flow):
+            cost = replace(self, schedule=finer)
+            flow = cost.evaluate(flow.control)
+        return cost, flow

@@ -1,0 +1,88 @@
+"""What is left to do on the problem's own grid once its search has settled. Collective."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mfpetsc.arrays import Array
+from mfpetsc.equations.flow import Flow
+from mfpetsc.equations.hjb import Response
+from mfpetsc.errors import BreakdownError
+from mfpetsc.formulations.responses import VACUUM, mix
+from mfpetsc.formulations.search import Search
+
+_WIDE_VACUUM = 1e-3
+"""The share of the typical density below which the control becomes the best response, if J allows that."""
+_MOST_ROUNDS = 2
+_MANY_MORE = 1.5
+"""The factor of substeps from which another descent may end elsewhere."""
+_GREAT_CHANGE = (10, 0.01)
+"""A change of J calls for one if it exceeds both so many tolerances and this share of the effort."""
+
+
+def last_step(search: Search) -> Array | None:
+    """The control after one more step, if that is safe without a line search. A sweep is due anyway."""
+    if search.is_spent or search.assess() > search.enough:
+        return None
+    assert search.state.plan
+    return search.state.stepped(search.state.plan.step)
+
+
+def fill_vacuum(search: Search, response: Response, stepped: Array | None) -> None:
+    """Where there is hardly any mass, J says little of the control. Take the best response there.
+
+    The `stepped` control is tried first in place of the search's own.
+    """
+    own = search.flow.control
+    for control, vacuum in ((stepped, _WIDE_VACUUM), (own, _WIDE_VACUUM), (own, VACUUM)):
+        if control is None:
+            continue
+        with suppress(BreakdownError):
+            mixed = mix(search.scheme, replace(search.flow, control=control), response.control, None, 0.0, vacuum)
+            filled = search.objective.evaluate_exactly(mixed)
+            if _is_as_good(search, filled):
+                search.gap += max(search.objective.rise(search.flow, filled), 0) if search.goal.is_stationary else 0
+                search.move(filled)
+                return
+            del filled, mixed
+
+
+def _is_as_good(search: Search, other: Flow) -> bool:
+    if not search.is_feasible(other):
+        return False
+    if search.goal.is_stationary:
+        return search.objective.rise(search.flow, other) <= max(search.gap, search.noise)
+    return bool(np.abs(other.costs - search.flow.costs).sum() <= search.error / 4 + search.noise)
+
+
+@dataclass(frozen=True)
+class Mended:
+    """`costs` are those with the search's own substeps, and `error` is what the substeps may add to them."""
+
+    status: str
+    costs: Array
+    error: float = 0.0
+    has_descended: bool = False
+
+
+def mend_substeps(search: Search, reduction: float) -> Mended:
+    """End a search with its control's own substeps, whatever earlier ones needed, so that J can be reproduced.
+
+    If those are more, and change J much, it first descends again.
+    """
+    for rounds in range(_MOST_ROUNDS + 1):
+        searched = search.flow
+        flow = search.scheme.forward(searched.control, searched)
+        change = abs(float(search.objective.costs(flow).sum() - search.costs.sum()))
+        counts = np.maximum(flow.schedule.counts, searched.schedule.counts)
+        is_great = change > max(_GREAT_CHANGE[0] * search.gainful, _GREAT_CHANGE[1] * search.effort)
+        if rounds == _MOST_ROUNDS or not is_great or counts.sum() < _MANY_MORE * len(searched.schedule):
+            break
+        search.move(searched, replace(search.objective, schedule=searched.schedule.with_counts(counts)))
+        search.resolve()
+        if (status := search.descend(reduction)) != "converged":
+            return Mended(status, search.costs, has_descended=True)
+    mended = Mended("converged", search.costs, max(flow.substep_error, change), rounds > 0)
+    search.move(flow, replace(search.objective, schedule=flow.schedule))
+    return mended

@@ -1,0 +1,52 @@
+"""Richardson's estimate of the error that is left after halving a grid, at the order that three grids show."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mfpetsc.arrays import Array
+
+
+@dataclass(frozen=True)
+class Order:
+    """A halving changes J by a multiple of the error that it leaves: 3 at second order, 1 at first."""
+
+    least: float
+    most: float
+    assumed: float
+    """The multiple where only two grids are known."""
+    floor: float
+    """The last change may be small by chance. So the error is at least this share of the change before it."""
+
+
+SMOOTH = Order(least=0.7, most=3.0, assumed=2.0, floor=1 / 16)
+ROUGH = Order(least=0.3, most=1.8, assumed=1.5, floor=1 / 6)
+"""The error falls slowest in the layer before a terminal cost that jumps."""
+
+
+def extrapolated(last: float, before: float | None, order: Order, trust: float = 1.0) -> float:
+    """The error after the `last` change of J under halving. `before` is the change under the halving before.
+
+    `trust` is how much faster than between these coarse grids the error is taken to fall from here on.
+    """
+    if before is None:
+        return abs(last) / order.assumed
+    if before * last <= 0:
+        return max(abs(last), 2 * order.floor * abs(before))
+    multiple = min(trust * max(before / last - 1, order.least), order.most)
+    return max(abs(last) / multiple, order.floor * abs(before))
+
+
+def _with_total(costs: Array) -> list[float]:
+    """The error bar is to hold for each population's cost, and for their sum."""
+    return np.append(costs, costs.sum()).tolist()
+
+
+def largest(change: Array) -> float:
+    return max(map(abs, _with_total(change)))
+
+
+def remaining(last: Array, before: Array | None, order: Order, trust: float = 1.0) -> float:
+    """`extrapolated`, for changes by population."""
+    befores = [None] * (len(last) + 1) if before is None else _with_total(before)
+    return max(extrapolated(*pair, order, trust) for pair in zip(_with_total(last), befores, strict=True))

@@ -1,0 +1,80 @@
+"""Integrals of the flow. A cost, a constraint and a reported figure are each a `Functional`. All is collective."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+
+import numpy as np
+
+from mfpetsc.arrays import Array, Values
+from mfpetsc.space.couplings import Coupling, Couplings, Slopes
+
+_LONELY = 1e-9
+"""The share of the typical density at which f/ρ stands for its limit. Below it, rounding would show."""
+
+
+class Integrand(ABC):
+    """f(t, x, coupling) of one population, per unit of volume."""
+
+    @abstractmethod
+    def value(self, time: float, coupling: Coupling) -> Values: ...
+
+    @abstractmethod
+    def slopes(self, time: float, coupling: Coupling) -> Slopes:
+        """The derivatives of the value, by the names of the coupling."""
+
+    def is_convex(self) -> bool:
+        """Whether it is known to be convex in ρ."""
+        return False
+
+
+class Functional:
+    """F(t, ρ) = ∫ f dx, where each population's f is the sum of its `integrands`. None among them stands for zero.
+
+    Densities and all results have the populations as their first axis.
+    """
+
+    def __init__(self, couplings: Couplings, integrands: Iterable[Iterable[Integrand | None]]) -> None:
+        self._couplings = couplings
+        self._level = couplings.level
+        self._integrands = [[each for each in own if each] for own in integrands]
+        self.is_zero = not any(self._integrands)
+
+    def __call__(self, time: float, density: Array) -> Array:
+        return self._level.integrate_each(self.field(time, density))
+
+    def field(self, time: float, density: Array) -> Array:
+        """f at the points."""
+        field = np.empty(density.shape)
+        for index, coupling in enumerate(self._couplings(density)):
+            field[index] = self._value(index, time, coupling)
+        return field
+
+    def first_variation(self, time: float, density: Array) -> Array:
+        """δF/δρ, of the sum over the populations: what a unit of mass costs everyone."""
+        variation = np.zeros(density.shape)
+        for index, coupling in enumerate(self._couplings(density)):
+            for integrand in self._integrands[index]:
+                self._couplings.pull_back(index, integrand.slopes(time, coupling), variation)
+        return variation
+
+    def local_variation(self, index: int, time: float, coupling: Coupling) -> Values:
+        """∂f/∂ρ of one population: the part of its first variation that comes through `rho` at the same point."""
+        return sum(integrand.slopes(time, coupling).get("rho", 0.0) for integrand in self._integrands[index])
+
+    def per_agent(self, time: float, density: Array) -> Array:
+        """f/ρ: what a unit of mass pays itself."""
+        shares = np.empty(density.shape)
+        for index, coupling in enumerate(self._couplings(density)):
+            shares[index] = self.own_share(index, time, coupling)
+        return shares
+
+    def own_share(self, index: int, time: float, coupling: Coupling) -> Values:
+        """f/ρ of one population."""
+        density = np.maximum(coupling.density, _LONELY * self._level.populations[index].typical_density)
+        return self._value(index, time, coupling.with_density(density)) / density
+
+    def is_convex(self) -> bool:
+        return all(integrand.is_convex() for own in self._integrands for integrand in own)
+
+    def _value(self, index: int, time: float, coupling: Coupling) -> Values:
+        return sum(integrand.value(time, coupling) for integrand in self._integrands[index])

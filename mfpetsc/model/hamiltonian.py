@@ -1,0 +1,97 @@
+"""The Hamiltonian of the controlled Markov chain (Kushner and Dupuis, 2001), for one population over one step:
+
+    H(ψ, a) = Σⱼ qⱼ(a) (ψⱼ − ψ) − loss ψ + cost + L(a),   where j runs over a cell's neighbours.
+
+Along each axis a cell's control has three moves: a centred one a₀, and a₊ and a₋ towards its two faces. Each makes a
+velocity v = b + s·a. The noise can carry a centred velocity up to θ = 2D/h without a negative rate. Beyond θ a move is
+upwinded, which is Spalding's hybrid scheme (1972), split between the faces as by Engquist and Osher (1981):
+
+    q± = (area/volume) (D/h ± clip(v₀, −θ, θ)/2 + max(±v± − θ, 0))
+
+A move acts while its velocity is within its own range: |v₀| ≤ θ, v₊ > θ or v₋ < −θ. It pays for that part alone:
+
+    L = ½γ Σ κ (clip(a)² − clip(0)²),   with κ = area·h/volume of the move's face, or the mean of both.
+
+Three equal moves u thus give the velocity b + s·u at the effort ½γu². H is a sum over the moves, each quadratic on its
+range, so the minimiser is −s∇ψ/γ with the move's own difference of ψ. On a ridge of ψ a cell uses both a₊ and a₋,
+so the flow does not jump with ψ. The minimum of H is concave and continuously differentiable in ψ.
+
+A control is shaped (3·axes, *block), and the rises of ψ to both sides (axis, 2, *block). All is collective.
+"""
+
+import numpy as np
+
+import mfpetsc.loops as loops
+from mfpetsc.arrays import Array
+from mfpetsc.loops.moves import net_control
+from mfpetsc.model.term import Coefficients
+from mfpetsc.space.level import DiscretePopulation
+
+MOVES = 3
+"""Per axis: the centred, the forward and the backward one."""
+_UNLIMITED = 1e100
+
+
+class Hamiltonian:
+    def __init__(self, population: DiscretePopulation, coefficients: Coefficients) -> None:
+        self.coefficients = coefficients
+        self.gamma = population.definition.gamma
+        self._population = population
+        self._grid = grid = population.grid
+        self._axes = [
+            (ahead, grid.behind(ahead[:2], axis), population.cells.faces[axis])
+            for axis, ahead in enumerate(coefficients.by_axis)
+        ]
+
+    def _by_axis(self, control: Array) -> Array:
+        return np.ascontiguousarray(control, float).reshape(-1, MOVES, *self._grid.shape)
+
+    def rates(self, control: Array, forward: Array, backward: Array) -> tuple[Array, float]:
+        """Write q₊ and q₋ by axis. Gives the effort L, and the most cells that a velocity crosses in unit time."""
+        effort, crossing = np.zeros(self._grid.shape), 0.0
+        for axis, moves in enumerate(self._by_axis(control)):
+            speed = loops.jump_rates(forward[axis], backward[axis], effort, moves, *self._axes[axis])
+            crossing += speed / self._grid.mesh.spacing[axis]
+        effort *= self.gamma / 2
+        return effort, crossing
+
+    def minimiser(self, rises: Array, fastest: float = _UNLIMITED) -> Array:
+        """The control that minimises H, at speeds up to `fastest`. `admissible` makes it the best within the bounds."""
+        best = np.empty((len(rises), MOVES, *self._grid.shape))
+        for axis, sides in enumerate(self._axes):
+            loops.best_moves(best[axis], rises[axis], *sides, self.gamma, fastest)
+        return best.reshape(-1, *self._grid.shape)
+
+    def admissible(self, control: Array) -> Array:
+        bounds = self._population.definition.control_bounds
+        return control.clip(*bounds) if bounds else control
+
+    def curvature(self, control: Array, target: Array) -> Array:
+        """The mean of ∂²H/∂a² on the way to a `target`. At the control itself, ∂H/∂a is this times a − minimiser.
+
+        A move that does not act has no derivative. The mean sees that it would act further on.
+        """
+        start, end = self._by_axis(control), self._by_axis(target)
+        weights = np.empty(start.shape)
+        for axis, sides in enumerate(self._axes):
+            loops.move_weights(weights[axis], start[axis], end[axis], *sides)
+        weights *= self.gamma
+        return weights.reshape(control.shape)
+
+    def sensitivity(self, control: Array, rises: Array, occupancy: Array, at_stake: Array) -> Coefficients:
+        """The derivative of ∫ mH dt in the coefficients, given the integrals of m times the rises, of m, and of mψ."""
+        grid, paying = self._grid, self.gamma * occupancy
+        found = Coefficients(np.empty(self.coefficients.planes.shape))
+        slopes = np.empty((5, *grid.shape))
+        for axis, moves in enumerate(self._by_axis(control)):
+            loops.coefficient_slopes(slopes, moves, rises[axis], paying, *self._axes[axis])
+            found.by_axis[axis] = slopes[:3]
+            found.by_axis[axis, :2] += grid.ahead(slopes[3:], axis)
+        np.negative(at_stake, out=found.loss)
+        found.cost[...] = occupancy
+        return found
+
+    def net(self, control: Array) -> Array:
+        """u by axis: the one control that moves a cell's mass as its moves do."""
+        by_axis = zip(self._by_axis(control), self._axes, strict=True)
+        return np.array([net_control(moves, *sides) for moves, sides in by_axis])

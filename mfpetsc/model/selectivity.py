@@ -1,0 +1,56 @@
+"""The selectivity s(t, x, ρ): the velocity that a unit of control makes."""
+
+import numpy as np
+
+from mfpetsc.model.edge_terms import EdgeTerms
+from mfpetsc.model.term import Coefficients, Derivative, Frozen, ModelTerm
+from mfpetsc.problem.definition.schema import Population
+from mfpetsc.problem.expressions.calculus import evaluate
+from mfpetsc.space.level import DiscretePopulation
+
+_MOST_COMPRESSION = 1e4
+"""A jam density is sought up to this multiple of the initial peak."""
+_SCANS, _SCANNED = 6, 400
+"""So many scans, of so many densities each, find it to rounding."""
+
+
+def jam_density(population: DiscretePopulation) -> float | None:
+    """The first zero of s above the initial density, if s depends on ρ alone and changes sign there."""
+    selectivity, *others = population.definition.selectivity
+    if selectivity.names != {"rho"} or any(other.node != selectivity.node for other in others):
+        return None
+    densities = population.initial_peak * np.geomspace(1, _MOST_COMPRESSION, _SCANNED)
+    with population.team.locally():
+        for _ in range(_SCANS):
+            values = np.asarray(evaluate(selectivity.node, {"rho": densities}))
+            beyond = np.flatnonzero(values * (values[0] or 1) < 0)
+            if not len(beyond):
+                return None
+            densities = np.linspace(densities[beyond[0] - 1], densities[beyond[0]], _SCANNED)
+    return float(densities[0])
+
+
+def _only_control_compresses(own: Population) -> bool:
+    """Then, by the maximum principle, the density never passes a jam density."""
+    drifts = (own.interaction, *own.drift)
+    return all(term.is_zero for term in drifts) and not any(term.names - {"t"} for term in own.sigma)
+
+
+class Selectivity(ModelTerm):
+    """The frozen density can pass a jam density that the true one never does.
+
+    A ceiling keeps the search from packing mass to where s = 1 − ρ, say, is large again and steering cheap.
+    """
+
+    def __init__(self, population: DiscretePopulation) -> None:
+        super().__init__(population)
+        ceiling = jam_density(population) if _only_control_compresses(population.definition) else None
+        self._terms = EdgeTerms(population, population.definition.selectivity, ceiling)
+        self.reads_density = self._terms.is_coupled
+        self.is_steady = self._terms.is_steady
+
+    def add(self, frozen: Frozen, coefficients: Coefficients) -> None:
+        self._terms.add(frozen, coefficients.selectivity)
+
+    def pull_back(self, frozen: Frozen, sensitivity: Coefficients, derivative: Derivative) -> None:
+        self._terms.pull_back(frozen, sensitivity.selectivity, derivative)

@@ -1,0 +1,88 @@
+"""The contract of a term of the model, and the values that pass between terms and sweeps.
+
+Within a step the chain's rates and running cost follow from its `Coefficients`. Each term adds its share to those,
+and carries the derivative of J in them back to the density. Arrays are this rank's, and all methods are collective.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mfpetsc.arrays import Array, Values
+from mfpetsc.model.functional import Integrand
+from mfpetsc.parallel.petsc import Owner
+from mfpetsc.space.couplings import Coupling, Slopes
+from mfpetsc.space.level import DiscretePopulation
+
+
+@dataclass(slots=True, eq=False)
+class Frozen:
+    """A piece of time, with the coupling that it holds fixed."""
+
+    start: float
+    length: float
+    coupling: Coupling
+
+    @property
+    def density(self) -> Array:
+        return self.coupling.density
+
+    @property
+    def time(self) -> float:
+        return self.start + self.length / 2
+
+
+class Coefficients:
+    """∂ρ/∂t = −∇·((velocity + selectivity u) ρ − ∇(diffusion ρ)) − loss ρ, while a unit of mass pays `cost` per time.
+
+    The first three go by axis. `velocity` and `selectivity` lie on the edges along it, and the rest at the points.
+    All are views of one array of `planes`. The derivative of J in them has the same form.
+    """
+
+    def __init__(self, planes: Array) -> None:
+        self.planes = planes
+        self.by_axis = planes[:-2].reshape(-1, 3, *planes.shape[1:])
+        self.velocity = self.by_axis[:, 0]
+        self.selectivity = self.by_axis[:, 1]
+        self.diffusion = self.by_axis[:, 2]
+        self.loss = planes[-2]
+        self.cost = planes[-1]
+
+    @classmethod
+    def zeros(cls, block: tuple[int, ...]) -> "Coefficients":
+        return cls(np.zeros((3 * len(block) + 2, *block)))
+
+
+@dataclass(slots=True, eq=False)
+class Derivative:
+    """Of J, in the masses of a step's frozen density, and by name in the rest of its coupling."""
+
+    masses: Values = 0.0
+    slopes: Slopes = field(default_factory=dict)
+
+
+class ModelTerm(Owner):
+    """One term of a population's model. It overrides what concerns it: each formula together with its derivative."""
+
+    reads_density = False
+    """Whether `add` does. If no term does, the sweeps spare themselves the frozen densities."""
+    reads_linearly = False
+    """Whether its share is then one fixed, linear map of the density. If all are, few local errors are measured."""
+    is_steady = False
+    """Whether `add` depends neither on time nor on the density, so that it need be called only once."""
+    running: Integrand | None = None
+    """A cost per unit of volume and time that the coefficients' `cost` does not hold. It is paid at time nodes."""
+    terminal: Integrand | None = None
+    """A cost per unit of volume at the horizon."""
+
+    def __init__(self, population: DiscretePopulation) -> None:
+        super().__init__()
+        self.population = population
+        self.grid = population.grid
+        self.cells = population.cells
+
+    def add(self, frozen: Frozen, coefficients: Coefficients) -> None:
+        """Add this term's share of a step."""
+
+    def pull_back(self, frozen: Frozen, sensitivity: Coefficients, derivative: Derivative) -> None:
+        """Add what J gains from the frozen density through that share, given its derivative in the coefficients."""

@@ -1,1 +1,0 @@
-"""Scharfetter–Gummel finite volumes with second-order exponential steps, and the sweeps over them."""

@@ -1,0 +1,114 @@
+"""Quasi-Newton iterations: a descent proposes a step from the last pairs, and a line search judges it.
+
+Bounds are kept by projection.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+import mfpetsc.loops as loops
+from mfpetsc.arrays import Array, batches
+from mfpetsc.parallel.team import Team
+from mfpetsc.solvers.line_search import Armijo, Trial
+from mfpetsc.solvers.objective import Gradient, Point
+from mfpetsc.solvers.state import Pair, Plan, StallError, State
+
+Descent = Callable[[Gradient, Sequence[Pair], Team], tuple[Array, float]]
+"""Gives the step to subtract, as a new array, and the multiple θ of the direction that it takes where pairs fail."""
+
+
+@dataclass(frozen=True)
+class Minimiser:
+    """Its steps lower the objective."""
+
+    descent: Descent
+    memory: int
+    """The pairs that the descent is given."""
+    line_search: Armijo = field(default_factory=Armijo)
+    hasty_trials: int = 2
+    """Those of a line search that is not to persist."""
+
+    def assess(self, state: State[Point]) -> State[Point]:
+        if state.plan:
+            return state
+        gradient, pairs = state.objective.gradient(state.point), state.pairs
+        if state.arrival:
+            change, before = state.arrival
+            pairs = (*pairs, (change, gradient.direction - before))
+        plan = self._plan(state, gradient, pairs[-self.memory :])
+        # The next pair will push the oldest out. Until then, its room serves the trials.
+        pairs = pairs[max(len(pairs) + 1 - self.memory, 0) :]
+        return replace(state, pairs=pairs, plan=plan, arrival=None, residuals=(*state.residuals, plan.residual))
+
+    def _plan(self, state: State[Point], gradient: Gradient, pairs: Sequence[Pair]) -> Plan:
+        """The gap is the larger of twice what the step promises, and the residual, which bounds it if J is convex.
+
+        That bound is far too high for an ill-conditioned J, so a preconditioner may lower it.
+        """
+        free, team = _free(state, gradient), state.objective.team
+        gradient = projected = gradient if free is None else replace(gradient, weight=gradient.weight * free)
+        if free is not None:
+            projected = replace(gradient, direction=gradient.direction * free)
+        step, plain = self.descent(projected, pairs, team)
+        if gradient.trust is not None:  # Where J hardly depends on the control, the pairs say nothing of it.
+            for k in batches(step):
+                step[k] += (1 - gradient.trust[k]) * (np.float32(plain) * gradient.direction[k] - step[k])
+        if free is not None:
+            step *= free
+        bound = residual = _slope(gradient, gradient.direction, team) / 2
+        if gradient.precondition:
+            bound = min(residual, abs(_slope(gradient, gradient.precondition(projected.direction), team)))
+        gap = max(_slope(gradient, step, team), bound)
+        return Plan(gradient, step.clip(-gradient.limit, gradient.limit, out=step), residual, gap)
+
+    def step(self, state: State[Point], persist: bool = True) -> State[Point]:
+        assert state.plan
+        line_search = self.line_search if persist else replace(self.line_search, trials=self.hasty_trials)
+        try:
+            return line_search(partial(self._attempt, state))
+        except StallError:
+            if not persist or not (state.pairs or state.plan.gradient.precondition):
+                raise
+        plan = self._plan(state, replace(state.plan.gradient, precondition=None), ())
+        return line_search(partial(self._attempt, replace(state, pairs=(), plan=plan)))
+
+    def _attempt(self, state: State[Point], length: float) -> Trial[State[Point]] | None:
+        assert state.plan
+        objective, control = state.objective, state.stepped(state.plan.step, length)
+        change = np.subtract(control, state.point.control, dtype=np.float32)
+        if (foreseen := _slope(state.plan.gradient, change, objective.team)) >= 0:
+            return None
+        del change
+        point = objective.evaluate(control)
+        return Trial(state.after(point), objective.rise(state.point, point), foreseen)
+
+
+@dataclass(frozen=True)
+class RootFinder(Minimiser):
+    """Its steps lower the residual, and need no objective that has N as its gradient."""
+
+    line_search: Armijo = field(default_factory=lambda: Armijo(trials=3, shrink=(1 / 3, 1 / 3)))
+    window: int = 4
+    """A step need only beat the worst of so many last residuals (Grippo, Lampariello and Lucidi, 1986)."""
+
+    def _attempt(self, state: State[Point], length: float) -> Trial[State[Point]]:
+        assert state.plan
+        trial = self.assess(state.after(state.objective.evaluate(state.stepped(state.plan.step, length))))
+        rise = trial.residuals[-1] - max(state.residuals[-self.window :])
+        return Trial(trial, rise, -2 * length * state.plan.residual - 1e-300)
+
+
+def _free(state: State[Point], gradient: Gradient) -> Array | None:
+    """Where the control is not pressed against a bound, or None if there are no bounds."""
+    if state.objective.bounds is None:
+        return None
+    lower, upper = state.objective.bounds
+    control, direction = state.point.control, gradient.direction
+    return ~(((control <= lower) & (direction > 0)) | ((control >= upper) & (direction < 0)))
+
+
+def _slope(gradient: Gradient, change: Array, team: Team) -> float:
+    return gradient.scale * team.sum(loops.weighted_product(gradient.weight, gradient.direction, change))
