@@ -68,6 +68,22 @@ def _lagrangian(search: Search) -> Constrained:
     return cast(Constrained, search.objective)
 
 
+def stiffened(search: Search) -> Constrained:
+    """Its objective, with the penalty that suits its flow."""
+    return replace(_lagrangian(search), stiffness=_STIFFNESS * _temperatures(search.scheme, search.flow))
+
+
+def approach(search: Search) -> None:
+    """Sinkhorn's iteration (1967), while the final densities are far: a rise of the multiplier, and a best response."""
+    distances = [search.objective.violation(search.flow)]
+    while distances[-1] > _FAR and not search.is_spent and not is_slow(distances, *_SINKHORN_PATIENCE):
+        own = _lagrangian(search)
+        raised = replace(own, stiffness=_temperatures(search.scheme, search.flow)).raised(search.flow)
+        search.move(search.flow, replace(own, multiplier=raised.multiplier))
+        respond(search)
+        distances.append(search.objective.violation(search.flow))
+
+
 @dataclass(frozen=True)
 class Bridge(Formulation):
     players: Formulation
@@ -106,7 +122,7 @@ class Bridge(Formulation):
             with suppress(BreakdownError):
                 search.objective.plain_gradient(search.flow)
                 candidates.append(search.objective.evaluate(best_response(scheme, search.flow).control))
-        objective = replace(_lagrangian(search), stiffness=_STIFFNESS * _temperatures(scheme, search.flow))
+        objective = stiffened(search)
         search.state = replace(search.state, violations=())
         search.move(min(candidates, key=lambda flow: objective.costs(flow).sum()), objective)
 
@@ -119,7 +135,7 @@ class Bridge(Formulation):
             with session.build(scheme.level.geometry, scheme.times, extra_noise=noise - own) as noisy:
                 last = min(search.goal.last, session.progress.iterations + _STAGE_ITERATIONS)
                 stage = self.search(noisy, start, _STAGE_TOLERANCE, last)
-                self._approach(stage)
+                self._solve(stage)
                 upwinding = float((temperatures(noisy, stage.flow) / scheme.gammas).min()) - noise
             return replace(start, control=stage.flow.control, multiplier=_lagrangian(stage).multiplier), upwinding / 4
 
@@ -131,17 +147,10 @@ class Bridge(Formulation):
             objective = self.objective(scheme, end)
             objective, flow = objective.resolved(objective.evaluate(end.control))
             search.move(flow, objective, counts=True)
-        return self._approach(search)
+        return self._solve(search)
 
-    def _approach(self, search: Search) -> str:
-        """Sinkhorn's iteration while the final densities are far, and then the descent."""
-        distances = [search.objective.violation(search.flow)]
-        while distances[-1] > _FAR and not search.is_spent and not is_slow(distances, *_SINKHORN_PATIENCE):
-            own = _lagrangian(search)
-            raised = replace(own, stiffness=_temperatures(search.scheme, search.flow)).raised(search.flow)
-            search.move(search.flow, replace(own, multiplier=raised.multiplier))
-            respond(search)
-            distances.append(search.objective.violation(search.flow))
+    def _solve(self, search: Search) -> str:
+        approach(search)
         self.enter(search)
         return search.descend()
 

@@ -46,7 +46,12 @@ class ReducedCost:
         """What is minimised, by population."""
         return flow.costs
 
-    def violation(self, flow: Flow) -> float:
+    def violation(self, point: Flow) -> float:
+        """Of a constraint."""
+        return 0.0
+
+    def shortfall(self, point: Flow) -> float:
+        """What that adds to the gap."""
         return 0.0
 
     def rise(self, point: Flow, trial: Flow) -> float:

@@ -4,20 +4,18 @@ Against the ρ-weighted effort, the Kullback–Leibler divergence is as stiff in
 temperature γσ², the rise of the multiplier λ by the penalty's slope is Sinkhorn's step.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from mfpetsc.arrays import Array, Values
 from mfpetsc.equations.flow import Flow
 from mfpetsc.formulations.cost import ReducedCost
-from mfpetsc.model.figures import Linear, final_distance
+from mfpetsc.model.figures import Distance, Linear
 from mfpetsc.model.functional import Functional, Integrand
 from mfpetsc.solvers.objective import Gradient
 from mfpetsc.space.couplings import Coupling, Slopes
-from mfpetsc.space.level import DiscretePopulation
 
 VACUUM = 1e-3
 """Densities far below this share of the typical one count as none."""
@@ -50,38 +48,44 @@ class Constrained(ReducedCost):
     multiplier: Array
     stiffness: Array
 
-    def _functional(self, integrand: Callable[[int, DiscretePopulation, Array], Integrand]) -> Functional:
-        populations = enumerate(self.scheme.level.populations)
-        integrands = ([] if own.final is None else [integrand(p, own, own.final)] for p, own in populations)
-        return Functional(self.scheme.couplings, integrands)
+    def targets(self, flow: Flow) -> Sequence[Array | None] | Array:
+        """ρ̄ by population."""
+        return [own.final for own in self.scheme.level.populations]
 
-    @cached_property
-    def _constraint(self) -> Functional:
-        return self._functional(lambda p, _, target: Linear(self.multiplier[p], target))
+    def _functional(self, flow: Flow, integrand: Callable[[int, Array], Integrand]) -> Functional:
+        targets = enumerate(self.targets(flow))
+        return Functional(self.scheme.couplings, ([] if own is None else [integrand(p, own)] for p, own in targets))
 
-    @cached_property
-    def _penalty(self) -> Functional:
-        return self._functional(
-            lambda p, own, target: _Divergence(self.stiffness[p], target, VACUUM * own.typical_density)
-        )
+    def _penalty(self, flow: Flow) -> Functional:
+        vacua = VACUUM * self.scheme.level.typical_density.ravel()
+        return self._functional(flow, lambda p, target: _Divergence(self.stiffness[p], target, vacua[p]))
+
+    def _end(self, flow: Flow) -> tuple[float, Array]:
+        return self.scheme.horizon, flow.density[-1]
 
     def costs(self, flow: Flow) -> Array:
         """With the multiplier's term and the penalty, which make them stationary."""
-        end = self.scheme.horizon, flow.density[-1]
-        return flow.costs + self._constraint(*end) + self._penalty(*end)
+        constraint = self._functional(flow, lambda p, target: Linear(self.multiplier[p], target))
+        return flow.costs + constraint(*self._end(flow)) + self._penalty(flow)(*self._end(flow))
 
     def penalty(self, point: Flow) -> float:
-        return float(self._penalty(self.scheme.horizon, point.density[-1]).sum())
+        return float(self._penalty(point)(*self._end(point)).sum())
+
+    def penalty_slope(self, flow: Flow) -> Array:
+        return self._penalty(flow).first_variation(*self._end(flow))
+
+    def shortfall(self, point: Flow) -> float:
+        return self.penalty(point)
 
     def violation(self, point: Flow) -> float:
-        return float(final_distance(self.scheme.couplings)(self.scheme.horizon, point.density[-1]).max())
+        distance = self._functional(point, lambda p, target: Distance(target, self.scheme.level.masses[p]))
+        return float(distance(*self._end(point)).max())
 
     def raised(self, point: Flow) -> "Constrained":
-        slope = self._penalty.first_variation(self.scheme.horizon, point.density[-1])
-        return replace(self, multiplier=self.multiplier + slope)
+        return replace(self, multiplier=self.multiplier + self.penalty_slope(point))
 
     def final_value(self, flow: Flow) -> Array:
-        return super().final_value(flow) + self.raised(flow).multiplier
+        return super().final_value(flow) + self.multiplier + self.penalty_slope(flow)
 
     def gradient(self, point: Flow) -> Gradient:
         """The Gauss–Newton model knows nothing of the penalty."""

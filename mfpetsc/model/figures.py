@@ -24,7 +24,7 @@ class Linear(Integrand):
 
 
 @dataclass(frozen=True, eq=False)
-class _Distance(Integrand):
+class Distance(Integrand):
     """|ρ − target| / mass."""
 
     target: Array
@@ -44,4 +44,4 @@ def mass(couplings: Couplings) -> Functional:
 def final_distance(couplings: Couplings) -> Functional:
     """From the final density, in L¹ and per unit of mass. It is zero for a population that has none."""
     populations = couplings.level.populations
-    return Functional(couplings, ([] if own.final is None else [_Distance(own.final, own.mass)] for own in populations))
+    return Functional(couplings, ([] if own.final is None else [Distance(own.final, own.mass)] for own in populations))

@@ -13,6 +13,9 @@ class Lagrangian(Objective[Point], Protocol[Point]):
 
     def penalty(self, point: Point) -> float: ...
 
+    def shortfall(self, point: Point) -> float:
+        """What the constraint adds to the gap. It is the penalty, unless the cost tells a better figure."""
+
     def violation(self, point: Point) -> float:
         """Of the constraint, on a scale on which 1 is gross."""
 
@@ -34,13 +37,13 @@ class Multipliers:
     """The same while the violation is `gross`, as it stays if the constraint cannot be met."""
 
     def assess(self, state: State[Point]) -> State[Point]:
-        """The gap includes the penalty."""
+        """The gap includes the shortfall."""
         if state.plan:
             return state
         state = self.inner.assess(state)
         assert state.plan
         lagrangian = cast(Lagrangian[Point], state.objective)
-        plan = replace(state.plan, gap=state.plan.gap + lagrangian.penalty(state.point))
+        plan = replace(state.plan, gap=state.plan.gap + lagrangian.shortfall(state.point))
         return replace(state, plan=plan, violations=(*state.violations, lagrangian.violation(state.point)))
 
     def step(self, state: State[Point], persist: bool = True) -> State[Point]:
@@ -50,7 +53,8 @@ class Multipliers:
         if is_slow(violations, *self.patience) or (is_gross and is_slow(violations, *self.gross_patience)):
             raise StallError
         taken = len(state.residuals) - 1
-        if not taken or (taken < self.most_steps and state.plan.gap > 2 * lagrangian.penalty(state.point)):
+        inner_gap = state.plan.gap - lagrangian.shortfall(state.point)
+        if not taken or (taken < self.most_steps and inner_gap > lagrangian.penalty(state.point)):
             with suppress(StallError):
                 return self.inner.step(state)
         return state.moved(state.point, lagrangian.raised(state.point))

@@ -42,17 +42,22 @@ def fill_vacuum(search: Search, response: Response, stepped: Array | None) -> No
             mixed = mix(search.scheme, replace(search.flow, control=control), response.control, None, 0.0, vacuum)
             filled = search.objective.evaluate_exactly(mixed)
             if _is_as_good(search, filled):
-                search.gap += max(search.objective.rise(search.flow, filled), 0) if search.goal.is_stationary else 0
+                search.gap += max(_loss(search, filled), 0) if search.goal.is_stationary else 0
                 search.move(filled)
                 return
             del filled, mixed
+
+
+def _loss(search: Search, other: Flow) -> float:
+    objective = search.objective
+    return objective.rise(search.flow, other) + objective.shortfall(other) - objective.shortfall(search.flow)
 
 
 def _is_as_good(search: Search, other: Flow) -> bool:
     if not search.is_feasible(other):
         return False
     if search.goal.is_stationary:
-        return search.objective.rise(search.flow, other) <= max(search.gap, search.noise)
+        return _loss(search, other) <= max(search.gap, search.noise)
     return bool(np.abs(other.costs - search.flow.costs).sum() <= search.error / 4 + search.noise)
 
 

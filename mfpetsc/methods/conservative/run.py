@@ -23,6 +23,7 @@ from mfpetsc.formulations.game import Game
 from mfpetsc.formulations.planner import Planner
 from mfpetsc.formulations.responses import settle
 from mfpetsc.formulations.search import Search
+from mfpetsc.formulations.stiff_target import StiffTarget, has_stiff_target
 from mfpetsc.methods.conservative.estimate import Estimate
 from mfpetsc.methods.conservative.finish import Mended, fill_vacuum, last_step, mend_substeps
 from mfpetsc.methods.conservative.levels import level_tolerance, plan_levels
@@ -109,13 +110,16 @@ class _Run(Owner):
         elif checkpoint and (not is_bridge or (fitting and MULTIPLIER in checkpoint)):
             self._enter(*self._build(fitting[0] if fitting else min(self.progress.level, len(stages) - 1)))
             control = self.scheme.within_bounds(load_control(checkpoint, self.scheme))
-            if is_bridge:
+            if fitting and MULTIPLIER in checkpoint:
                 multiplier = checkpoint.blocks(MULTIPLIER, box=self.scheme.grid.box, team=self.scheme.team)
         else:
             self.progress.history, self.progress.earlier = [], []
             self._enter(*self._build(len(stages) - 1))
             control, self.is_fresh = self.scheme.initial_control(), True
-        self.start = replace(self.start, control=control, multiplier=multiplier)
+        if self.formulation.lowers_cost and has_stiff_target(self.scheme, control):
+            self.formulation = StiffTarget(self.session)
+            multiplier = np.zeros(self.scheme.level.initial.shape) if multiplier is None else multiplier
+        self.start = Start(control, self.formulation.precision(self.settings.tolerance), multiplier=multiplier)
 
     def solve(self) -> Outcome:
         session, progress = self.session, self.progress
