@@ -152,10 +152,10 @@ def kernel(repeats: int) -> Iterator[Row]:
 
 
 def gradient(repeats: int) -> Iterator[Row]:
-    from mfpetsc.equations.reduced import Precision, ReducedCost
-
     from mfpetsc.driver.budget import plan_memory
+    from mfpetsc.equations.fokker_planck import Precision, sweep
     from mfpetsc.equations.waves import smooth_control
+    from mfpetsc.formulations.cost import ReducedCost
 
     short = {"time.steps": 20, "time.horizon": 0.75}
     for label, problem, overrides in (
@@ -166,30 +166,33 @@ def gradient(repeats: int) -> Iterator[Row]:
         with scheme_of(problem, overrides) as scheme:
             control = 0.2 * smooth_control(scheme, 0)
             budget = plan_memory(scheme.problem, scheme.team, optimising=True)
-            cost = ReducedCost(scheme, Precision.of_search(1e-4, budget.basis_bytes))
+            cost = ReducedCost(scheme, Precision(backward=1e-6, basis_bytes=budget.basis_bytes), scheme.schedule)
             sides = (
-                partial(seconds_of, lambda cost=cost, control=control: cost.backward(cost.forward(control))),
-                partial(seconds_of, partial(scheme.sweep, control, scheme.schedule)),
+                partial(seconds_of, lambda cost=cost, control=control: cost.plain_gradient(cost.evaluate(control))),
+                partial(seconds_of, partial(sweep, scheme, control, scheme.schedule, Precision())),
             )
             both, forward = alternate(repeats, *sides)
         yield slower(f"cost and gradient, {label}", both, "one forward sweep", forward, 4)
 
 
 def products(repeats: int) -> Iterator[Row]:
+    from mfpetsc.equations.fokker_planck import Precision, sweep
+
     for points in (257, 513):
         overrides = {"domain.points": [points] * 2, "time.steps": 20, "time.horizon": 0.75}
         report = execute(Command("simulate", VORTEX, overrides, options=("--no-plots", "-log_view"))).output
         count = round(logged_events(report, "forward")["MatMultTranspose"][0])
         with scheme_of(VORTEX, overrides) as scheme:
-            generator, sweep = scheme.steppers[0].generator, partial(scheme.sweep, scheme.no_control, scheme.schedule)
-            sweep()
+            generator = scheme.steppers[0].generator
+            forward = partial(sweep, scheme, scheme.no_control, scheme.schedule, Precision())
+            forward()
             generator.load(scheme.steps[0])
             x, y = (scheme.own(vector) for vector in generator.matrix.createVecs())
             x.set(1.0)
             bare = (
                 partial(_repeat, count, matrix.multTranspose, x, y) for matrix in (generator.matrix, generator.banded)
             )
-            steps, rows, bands = alternate(3 * repeats, *(partial(seconds_of, work) for work in (sweep, *bare)))
+            steps, rows, bands = alternate(3 * repeats, *(partial(seconds_of, work) for work in (forward, *bare)))
         yield slower(f"20 steps at {points}²", steps, f"their {count} products, by compressed rows", rows, 1.6)
         yield slower("the same", steps, "by bands, as they run", bands, 1.6)
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -70,6 +71,14 @@ def cli(*words, status=0, timeout=240, **options):
 def script(source, status=0, **options):
     Path("script.py").write_text(source)
     return finish(start("script.py", **options), status)
+
+
+def code_of_the_architecture():
+    """The names that the Python of docs/architecture.md defines."""
+    names = {}
+    for block in re.findall(r"```python\n(.*?)```", (ROOT / "docs/architecture.md").read_text(), re.DOTALL):
+        exec(block, names)
+    return names
 
 
 def sets(overrides):

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from mfpetsc.equations.lags import LARGEST_LAG
-from mfpetsc.loops.flux import flux_weights, right_share
 from mpi4py import MPI
 from scipy.optimize import brentq
 from support import KERNELS, everything, session, simulate, task
 
 from mfpetsc import InputError
 from mfpetsc.driver.observer import Observer
+from mfpetsc.equations.fokker_planck import Precision, sweep
+from mfpetsc.equations.local_error import LARGEST_ERROR, local_errors, measure
 from mfpetsc.equations.waves import smooth_control
 from mfpetsc.parallel.team import Team
 from mfpetsc.studies.taylor import taylor_test
@@ -30,19 +30,6 @@ def free_run(model, points=201, horizon=1.0, steps=10, **tables):
     with session(base, tables) as opened:
         path = opened.finest.forward(opened.finest.no_control)
         return opened.finest.grid.positions[0], replace(path, density=path.density[:, 0], exited=path.exited[0])
-
-
-@given(st.floats(-1e4, 1e4), st.sampled_from([1e-3, 1.0, 1e3]))
-def test_flux_is_exact_for_the_steady_exponential_and_has_the_right_slope(velocity, conductance):
-    step = 1e-5 * conductance
-    forward, backward = flux_weights(velocity + np.array([0, step, -step]), conductance)
-    z = velocity / conductance
-    assert forward[0] * np.exp(-max(z, 0)) == pytest.approx(
-        backward[0] * np.exp(min(z, 0)), abs=1e-15 * conductance, rel=1e-9
-    )
-    assert right_share(np.array([velocity]), conductance)[0] == pytest.approx(
-        (backward[2] - backward[1]) / (2 * step), abs=1e-3 if abs(z) > 1e3 else 1e-7
-    )
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
@@ -139,16 +126,16 @@ def test_problem_that_cannot_fit_is_refused_before_allocating():
 
 
 @pytest.mark.parametrize("case", ["sznajd", "crowd", "hegselmann-krause"])
-def test_screening_finds_every_lag_that_matters(case):
+def test_screening_finds_every_local_error_that_matters(case):
     with session(case, {"domain.points": 81, "time.steps": 60}) as opened:
         scheme = opened.finest
-        path = scheme.sweep(smooth_control(scheme, 0), scheme.schedule)
-        screened, measured = scheme.lags(path), scheme._lags_of(path, np.arange(60))
-    matters = measured > LARGEST_LAG / 8
+        path = sweep(scheme, smooth_control(scheme, 0), scheme.schedule, Precision())
+        screened, measured = local_errors(scheme, path), measure(scheme, path, np.arange(60))
+    matters = measured > LARGEST_ERROR / 8
     assert screened[matters] == pytest.approx(measured[matters]) and screened.max() == pytest.approx(measured.max())
 
 
-def test_lag_under_a_control_that_acts_in_one_step_is_found():
+def test_local_error_under_a_control_that_acts_in_one_step_is_found():
     """The narrow bump has the largest misses, and the control acts elsewhere and later."""
     tables = {
         "domain": {"bounds": [-1, 1], "points": 401},

@@ -88,7 +88,7 @@ from mpi4py import MPI
 import mfpetsc.loops
 from mfpetsc.cli.main import main
 if MPI.COMM_WORLD.rank == 1:
-    mfpetsc.loops.flux_rates = None
+    mfpetsc.loops.jump_rates = None
 raise SystemExit(main({["run", *QUICK, "--set", "solver.distribute=all"]!r}))
 """
     assert "unexpected TypeError" in the_error(script(source, ranks=3, status=1))

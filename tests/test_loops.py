@@ -1,4 +1,4 @@
-"""The compiled loops against those in NumPy, and those against closed forms."""
+"""The compiled loops against those in NumPy."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import everything, script, solve, write_problem
 
-from mfpetsc.loops import plain
+from mfpetsc.loops import moves, plain
 
 compiled = pytest.importorskip("mfpetsc.loops.compiled", reason="the installation found no C compiler")
 SHAPES = st.lists(st.sampled_from([1, 2, 3, 7]), max_size=2).flatmap(
@@ -17,7 +17,7 @@ SHAPES = st.lists(st.sampled_from([1, 2, 3, 7]), max_size=2).flatmap(
 def assert_alike(name, *arguments, tolerance=1e-12):
     """In what they return, and in what they leave in their arrays."""
     outcomes = []
-    for module in (compiled, plain):
+    for module in (compiled, plain if hasattr(plain, name) else moves):
         copies = [np.copy(value) if isinstance(value, np.ndarray) else value for value in arguments]
         outcomes.append([getattr(module, name)(*copies), *copies])
     for found, expected in zip(*outcomes, strict=True):
@@ -25,20 +25,36 @@ def assert_alike(name, *arguments, tolerance=1e-12):
             np.testing.assert_allclose(found, expected, tolerance, tolerance * np.abs(expected).max())
 
 
-@given(SHAPES, st.integers(0, 2), st.booleans(), st.sampled_from([1e-9, 1, 8, 1e4]))
-def test_loops_over_a_block_agree(shape, axis, has_ghosts, speed):
+@given(SHAPES, st.integers(0, 2), st.booleans())
+def test_loops_over_a_block_agree(shape, axis, has_ghosts):
     random, axis = np.random.default_rng(0), axis % len(shape)
     face = tuple(np.delete(shape, -1 - axis))
-    out, other, velocity = random.normal(size=(3, *shape))
-    conductance, left, right, share = 0.1 + random.random((4, *shape))
     adjoints, masses = random.normal(size=(2, 3, *shape))
     ghosts = random.normal(size=(2, 3, *face)) if has_ghosts else (None, None)
     for step in (1, -1):
         assert_alike("blend", adjoints, masses, ghosts[0], axis, step, 0.3, -2.0)
-    assert_alike("flux_rates", out, other, speed * velocity, conductance, left, right, axis)
-    assert_alike("right_shares", out, speed * velocity, conductance, tolerance=1e-9)
     assert_alike("balance", adjoints)
-    assert_alike("add_flux_slopes", out, adjoints, masses, *ghosts, share, left, right, axis)
+    assert_alike("add_rises", random.normal(size=(2, *shape)), adjoints, masses, *ghosts, axis)
+
+
+@given(SHAPES, st.sampled_from([1e-9, 1, 8, 1e4]), st.sampled_from([0, 1e-3, 0.3, 100]))
+def test_loops_of_the_hamiltonian_agree_also_at_closed_faces_and_without_selectivity(shape, speed, noise):
+    random = np.random.default_rng(0)
+    present = random.random((4, *shape)) > 0.2
+    ahead, behind = random.normal(size=(3, *shape)), random.normal(size=(2, *shape))
+    ahead[:2] *= present[:2]
+    behind *= present[:2]
+    ahead[2] = noise * np.abs(ahead[2])
+    faces = 0.2 + random.random((4, *shape))
+    faces[:2] *= present[2:]
+    sides = ahead, behind, faces, 0.3
+    control, rises = speed * random.normal(size=(3, *shape)), random.normal(size=(2, *shape))
+    assert_alike("jump_rates", *np.zeros((3, *shape)), control, *sides, tolerance=1e-10)
+    assert_alike("best_moves", np.zeros((3, *shape)), rises, 0.7, speed, *sides)
+    assert_alike("move_weights", np.zeros((3, *shape)), control, *sides, tolerance=1e-10)
+    assert_alike("net_control", np.zeros(shape), control, *sides, tolerance=1e-5)
+    slopes = np.zeros((5, *shape))
+    assert_alike("coefficient_slopes", slopes, control, rises, random.random(shape), *sides, tolerance=1e-9)
 
 
 @given(SHAPES, st.booleans())
@@ -57,19 +73,10 @@ def test_loops_over_a_control_agree(shape):
     assert_alike("add_scaled", a, -0.3, b, tolerance=1e-6)
 
 
-@pytest.mark.parametrize("module", [compiled, plain])
-def test_flux_is_bernoullis_function_on_both_sides_of_every_switch(module):
-    z = np.concatenate([np.linspace(-60, 60, 2400), [1e-12, 4 - 1e-9, 4 + 1e-9, 700]])
-    ahead, behind, one = np.ones((3, len(z)))
-    assert module.flux_rates(ahead, behind, z, one, one, one, 0) == 700
-    assert ahead == pytest.approx(-z / np.expm1(-z), rel=1e-13, abs=1e-13)
-    assert np.roll(behind, -1) == pytest.approx(z / np.expm1(z), rel=1e-13, abs=1e-13)
-
-
 @pytest.mark.parametrize("wrong", [np.zeros(4), np.zeros(5, np.float32), np.zeros(10)[::2]])
 def test_array_that_does_not_fit_is_refused_and_not_read(wrong):
     with pytest.raises((TypeError, ValueError)):
-        compiled.right_shares(np.zeros(5), np.zeros(5), wrong)
+        compiled.net_control(wrong, np.zeros((3, 5)), np.zeros((3, 5)), np.zeros((2, 5)), np.ones((4, 5)), 0.3)
 
 
 def test_installation_without_a_compiler_finds_the_same_minimum():

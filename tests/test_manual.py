@@ -16,7 +16,7 @@ def blocks(language):
     found = [
         (page, block)
         for page in PAGES
-        if page.stem != "architecture"  # Its code runs in test_parts.py.
+        if page.stem != "architecture"  # Its code runs in test_terms.py and test_solvers.py.
         for block in re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
     ]
     return [pytest.param(block, id=f"{page.stem}-{number}") for number, (page, block) in enumerate(found)]

@@ -43,7 +43,7 @@ def sweep(path, comm):
     with np.errstate(all="ignore"), Session(task, task.method.scheme(), Team(comm), Observer()) as session:
         scheme = session.finest
         moved = scheme.forward(smooth_control(scheme, 0))
-        derivative = task.method.objective(scheme).backward(moved).derivative
+        derivative = task.method.linearise(scheme, moved.control)[1]
         fields = [scheme.grid.gather(part) for step in derivative for crowd in step for part in crowd]
         return moved.cost, moved.exited, scheme.grid.gather(moved.density[-1, 0]), np.array(fields)
 

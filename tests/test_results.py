@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
-from support import ENVIRONMENT, ROOT, SMALL, cli, everything, problem, sets, solve, summary
+from support import ENVIRONMENT, SMALL, cli, everything, solve, summary
 
 import mfpetsc
 from mfpetsc import InputError
@@ -34,7 +34,7 @@ def test_xarray_sees_named_dimensions_and_coordinates(results):
         assert data.control.dims == ("t", "z", "y", "x", "component")
         start = data.density.sel(t=0, x=-0.5, y=-0.09, z=0.2, method="nearest")
         assert float(start) == pytest.approx(0.05 + np.exp(-6 * (0.2**2 + (0.3 - 0.8 / 9) ** 2 + 0.5**2)))
-        assert data.attrs["format"] == 1
+        assert data.attrs["format"] == 2
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
@@ -147,41 +147,3 @@ def test_replacement_cut_short_is_completed_by_the_next_run(results, monkeypatch
     with pytest.raises(InputError, match="already holds"):
         new.save("out")
     assert mfpetsc.read("out").cost == summary("out")["cost"] == new.cost
-
-
-@pytest.mark.parametrize("method", ["conservative", "paper"])
-def test_files_of_format_1_open_and_resume(method):
-    """These were stored by the first release, three iterations into a run. Never write them again."""
-    shutil.copytree(ROOT / "tests/data/format-1" / method, "out")
-    stored = mfpetsc.read("out")
-    assert stored.cost == summary("out")["cost"]
-    assert stored.density[0] == pytest.approx(
-        0.9 * np.exp(-100 * (stored.x + 0.4) ** 2) + 0.65 * np.exp(-150 * stored.x**2)
-    )
-    more = {"solver.max_iterations": 500}
-    fresh = solve(problem("out/problem.toml", more))
-    assert "after iteration 3" in cli(
-        "run",
-        "out/problem.toml",
-        "--out",
-        "out",
-        "--resume",
-        "--no-plots",
-        "--set",
-        "solver.max_iterations=500",
-    )
-    if method == "paper":
-        assert summary("out")["cost"] == pytest.approx(fresh.cost, rel=2e-4)
-    # Two searches may end with different substeps. So their controls are compared on steps that need none.
-    fine = problem("out/problem.toml", {"time.steps": 320})
-    resumed, expected = (mfpetsc.simulate(fine, control=own).cost for own in (mfpetsc.read("out"), fresh))
-    assert resumed == pytest.approx(expected, rel=2e-4)
-
-
-def test_checkpoint_of_format_1_with_obstacles_resumes():
-    """It was stored by the first release, on a coarse level. Never write it again."""
-    shutil.copytree(ROOT / "tests/data/format-1/obstacles", "out")
-    os.rename("out/problem.toml", "room.toml")
-    more = {"solver.max_iterations": 500}
-    assert "after iteration 3" in cli("run", "room.toml", "--out", "out", "--resume", "--no-plots", *sets(more))
-    assert summary("out")["cost"] == pytest.approx(solve(problem("room.toml", more)).cost, rel=5e-3)

@@ -105,7 +105,7 @@ def test_last_step_goes_into_the_result(bounds, monkeypatch):
     settings = {"domain.points": 101, "time.steps": 40, "model.sigma": 0.3, "time.horizon": 2} | bounds
     least = solve("sznajd", settings | {"solver.tolerance": 1e-8})
     with_it = solve("sznajd", settings | {"solver.levels": 1})
-    monkeypatch.setattr("mfpetsc.methods.conservative.search.Search.can_step_blindly", False)
+    monkeypatch.setattr("mfpetsc.methods.conservative.run.last_step", lambda _: None)
     without = solve("sznajd", settings | {"solver.levels": 1})
     assert len(with_it.cost_history) == len(without.cost_history)
     assert -1e-8 < with_it.cost - least.cost < 0.7 * (without.cost - least.cost)
@@ -128,7 +128,7 @@ def test_control_has_its_value_where_no_mass_goes():
 
 
 @pytest.mark.exhaustive
-def test_fast_interaction_gives_no_profit_from_its_lag():
+def test_fast_interaction_gives_no_profit_from_its_frozen_density():
     """Attraction of strength a leaves the variance σ²/(2a), here within a tenth of one step."""
     overrides = {"model.interaction": 60, "model.sigma": 1, "cost.running": "(x - 1)^2 * rho", "time.steps": 12}
     solution = solve(TWO_HILLS, overrides | {"domain.points": 201, "cost.gamma": 1, "time.horizon": 2})

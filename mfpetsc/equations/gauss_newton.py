@@ -14,6 +14,7 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
+from mfpetsc._x import X
 from mfpetsc.arrays import Array
 from mfpetsc.equations.chain import Chain
 from mfpetsc.equations.flow import Flow
@@ -53,13 +54,16 @@ class GaussNewton(Owner):
     def inverse(self, flow: Flow, gradient: Gradient) -> Callable[[Array], Array] | None:
         """What applies H⁻¹W to a direction, if any cost is stiff."""
         chain = self._chain
-        if not self._models or chain.team.sum(float(np.abs(gradient.weight - self._weight).sum())) > _MOVED:
+        if not self._models or chain.team.sum(float(np.abs(gradient.weight - self._weight).sum())) > X("moved", _MOVED):
             self.destroy()
             self._models = {}
             for p in np.flatnonzero(np.any(stiff_costs(chain, flow), axis=0)) if self._is_affordable() else ():
                 weight = gradient.weight[:, p].astype(float) * gradient.scale
                 self._models[p] = self.own(_Model(chain, flow, p, weight))
                 self._weight = gradient.weight
+        if X("ratio") and self._models:
+            ratio = ((gradient.weight + 1e-35) / (self._weight + 1e-35)).clip(0.5, 2)
+            return lambda d: self._apply(d * ratio)
         return self._apply if self._models else None
 
     def _apply(self, direction: Array) -> Array:

@@ -4,10 +4,12 @@
 
 Here w minimises H for the rises of ψ, averaged over the step with the cell's mass as the weight. So the direction
 N = a − w stays bounded where there is no mass, and a whole step along it is one of policy iteration.
+A move that does not act has no weight, but follows its w all the same.
 """
 
 import numpy as np
 
+from mfpetsc._x import X
 from mfpetsc.arrays import Array
 from mfpetsc.equations.adjoint import Linearised, adjoint_sweep
 from mfpetsc.equations.chain import Chain
@@ -24,9 +26,9 @@ _FEW_LEFT = 1e-3
 """The mean speed of a smaller share of a population does not count."""
 
 
-def control_gradient(chain: Chain, flow: Flow, final: Array, tolerance: float, is_exact: bool = False) -> Gradient:
-    """With ψ(T) = `final`. Unless it `is_exact`, W also counts a move that begins to act on its way to w."""
-    collector = _Collector(chain, flow, tolerance, is_exact)
+def control_gradient(chain: Chain, flow: Flow, final: Array, tolerance: float) -> Gradient:
+    """With ψ(T) = `final`."""
+    collector = _Collector(chain, flow, tolerance)
     adjoint_sweep(chain, flow, final, tolerance, collector.add)
     efforts, stays = chain.team.sum(collector.sums)
     flow.effort = float(efforts.sum())
@@ -38,11 +40,12 @@ def control_gradient(chain: Chain, flow: Flow, final: Array, tolerance: float, i
 class _Collector:
     """Sums the substeps of each step."""
 
-    def __init__(self, chain: Chain, flow: Flow, tolerance: float, is_exact: bool) -> None:
+    def __init__(self, chain: Chain, flow: Flow, tolerance: float) -> None:
         self._chain = chain
         self._schedule = flow.schedule
-        self._is_exact = is_exact
-        self._vacua = _VACUUM * tolerance * chain.level.masses / chain.grid.mesh.size
+        self._vacua = (
+            max(_VACUUM * tolerance, X("vac") * (tolerance > 2e-5)) * chain.level.masses / chain.grid.mesh.size
+        )
         self._parts: dict[int, tuple[Array, Array, Array]] = {}
         shape = chain.control_shape
         self.scale = float(chain.gammas @ chain.level.masses * chain.horizon)
@@ -63,7 +66,7 @@ class _Collector:
         self._chain.grid.add_rises(rises, found.value[None], np.full((1, *occupancy.shape), vacuum))
         rises /= occupancy + vacuum
         best = hamiltonian.minimiser(rises)
-        weight = hamiltonian.curvature(found.control, found.control if self._is_exact else hamiltonian.admissible(best))
+        weight = hamiltonian.curvature(found.control)
         weight *= occupancy / self.scale
         if j + 1 < first[k + 1]:
             later_best, later_weight, later_occupancy = self._parts.pop(p)

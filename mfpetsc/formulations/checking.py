@@ -17,7 +17,7 @@ def linearise(scheme: Conservative, control: Array) -> tuple[Callable[[Array], f
     """J and its derivative at a control. In a game, J is what agents pay while the flow stays that control's."""
     objective = ReducedCost(scheme, _FULL, scheme.schedule)
     flow = objective.evaluate(control)
-    gradient = control_gradient(scheme, flow, objective.final_value(flow), _FULL.backward, is_exact=True)
+    gradient = control_gradient(scheme, flow, objective.final_value(flow), _FULL.backward)
     derivative = gradient.scale * gradient.weight.astype(float) * gradient.direction
     if scheme.system.is_game:
         return partial(deviation_cost, objective, flow), derivative

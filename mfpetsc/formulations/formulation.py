@@ -24,6 +24,8 @@ _BACKWARD, _LOOSEST = 0.01, 3e-5
 """The backward actions' tolerance as a share of the search's, and the most that leaves a usable gradient."""
 _STRICTER = 10
 """By this factor, for a search that must go on to a far smaller gap than its tolerance."""
+_ROUGH_LEVEL, _ROUGH_TOLERANCE = 3, 0.3
+"""Under a stiff running cost, so coarse a level is solved only so far. The next starts with a larger gap anyway."""
 _LOOSE = 0.01
 """The share of the allowed gap that the error of a forward action may take."""
 
@@ -83,9 +85,13 @@ class Formulation(ABC):
     def search(self, scheme: Conservative, start: Start, tolerance: float, last: int) -> Search:
         objective = self.objective(scheme, start)
         flow = objective.evaluate(start.control)
-        goal, memory = self.goal(scheme, tolerance, last), self.session.budget.pairs
-        if self.is_plain and not np.any(stiff_costs(scheme, flow)):  # An ill-conditioned search needs all its pairs.
+        running, terminal = stiff_costs(scheme, flow)
+        if running.any() and self.session.progress.level >= _ROUGH_LEVEL:
+            tolerance = max(tolerance, _ROUGH_TOLERANCE)
+        memory = self.session.budget.pairs
+        if self.is_plain and not (running | terminal).any():  # An ill-conditioned search needs all its pairs.
             memory = min(memory, first_pairs(math.prod(scheme.control_shape[:3]) * scheme.grid.mesh.size))
+        goal = self.goal(scheme, tolerance, last)
         return Search(self.session, objective, flow, self.solver, goal, memory, start.pairs)
 
     def begin(self, search: Search) -> None:

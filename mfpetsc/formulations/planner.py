@@ -3,8 +3,6 @@
 from contextlib import suppress
 from dataclasses import replace
 
-import numpy as np
-
 from mfpetsc.arrays import Array
 from mfpetsc.driver.session import Outcome
 from mfpetsc.equations.conservative import Conservative
@@ -16,6 +14,7 @@ from mfpetsc.formulations.formulation import Formulation, Start
 from mfpetsc.formulations.responses import settle
 from mfpetsc.formulations.search import Goal, Search
 from mfpetsc.model.functional import Functional
+from mfpetsc.model.hamiltonian import MOVES
 from mfpetsc.solvers.lbfgs import Lbfgs
 from mfpetsc.solvers.quasi_newton import Minimiser
 from mfpetsc.solvers.state import Solver
@@ -87,7 +86,7 @@ class Planner(Formulation):
 def _is_convex_towards(search: Search, control: Array) -> bool:
     """Whether J rises towards a control by about what its convex terms explain: then no valley lies between.
 
-    At a minimum those are the rise of the Hamiltonian, and the costs' excess over their tangents if that is positive.
+    At a minimum those are ½γ ∫∫ |Δu|²ρ, and the costs' excess over their tangents if that is positive.
     """
     scheme, own, level = search.scheme, search.flow, search.scheme.level
     try:
@@ -103,8 +102,6 @@ def _is_convex_towards(search: Search, control: Array) -> bool:
     explained = excess(scheme.system.terminal, -1)
     explained += scheme.time_weights @ [excess(scheme.system.running, k) for k in range(len(scheme.times))]
     for k, length in enumerate(scheme.steps):
-        for p, pieces in enumerate(scheme.within(k, own.during(k))):
-            curvature = scheme.models[p].hamiltonian(*pieces).curvature(own.control[k, p], control[k, p])
-            rise = np.sum(curvature * (control[k, p] - own.control[k, p]) ** 2, axis=0) / 2
-            explained += length * level.integrate(rise * other.during(k)[p])
+        squares = ((control[k] - own.control[k])[:, ::MOVES] ** 2).sum(axis=1)
+        explained += length * scheme.gammas @ level.integrate_each(squares * other.during(k)) / 2
     return abs(other.cost - own.cost - explained) < _UNEXPLAINED * explained

@@ -29,3 +29,4 @@ jump_rates = _moves.jump_rates
 best_moves = _moves.best_moves
 move_weights = _moves.move_weights
 coefficient_slopes = _moves.coefficient_slopes
+net_control = _moves.net_control

@@ -8,15 +8,24 @@ cdef struct Axis:
     # The planes of `ahead`, `behind` and `faces` lie `size` apart.
     Count size
     In ahead, behind, faces
+    double blend
 
 
 cdef struct Move:
-    double velocity, selectivity, weight, from_ahead, from_behind, threshold
+    double velocity, selectivity, weight, from_ahead, from_behind, threshold, width, per_width
 
 
-cdef Axis axis_of(ahead, behind, faces) except *:
+cdef struct Beyond:
+    double distance, middle, span, share, idle_share, velocity, work
+
+
+cdef Axis axis_of(ahead, behind, faces, double blend) except *:
     cdef Count size = block_of(faces, 0).size // 4
-    return Axis(size, data(ahead, 3 * size), data(behind, 2 * size), data(faces, 4 * size))
+    return Axis(size, data(ahead, 3 * size), data(behind, 2 * size), data(faces, 4 * size), blend)
+
+
+cdef inline double within(double value, double lowest, double highest) noexcept nogil:
+    return min(max(value, lowest), highest)
 
 
 cdef inline double conductance(Axis a, Count i, int side) noexcept nogil:
@@ -40,22 +49,29 @@ cdef inline Move move_of(Axis a, Count i, int kind) noexcept nogil:
     m.weight = m.weight if m.weight > 0 else 1.0
     m.velocity = m.from_ahead * a.ahead[i] + m.from_behind * a.behind[i]
     m.selectivity = m.from_ahead * a.ahead[n + i] + m.from_behind * a.behind[n + i]
+    m.selectivity = m.selectivity if fabs(m.selectivity) > 1e-40 else 1e-40
     m.threshold = 2 * min(conductance(a, i, 0), conductance(a, i, 1))
+    m.width = a.blend * m.threshold
+    m.per_width = 0.5 / max(m.width, 1e-100)
     return m
 
 
-cdef inline double clipped(Move m, int kind, double control) noexcept nogil:
-    cdef double velocity = m.velocity + m.selectivity * control
-    if kind == CENTRED:
-        return min(max(velocity, -m.threshold), m.threshold)
-    return max(velocity, m.threshold) if kind == FORWARD else min(velocity, -m.threshold)
-
-
-cdef inline double acts(Move m, int kind, double control) noexcept nogil:
-    cdef double velocity = m.velocity + m.selectivity * control
-    if kind == CENTRED:
-        return 1.0 if fabs(velocity) <= m.threshold else 0.0
-    return 1.0 if (velocity if kind == FORWARD else -velocity) > m.threshold else 0.0
+cdef inline Beyond beyond(Move m, double control, double side) noexcept nogil:
+    cdef Beyond b
+    b.distance = m.threshold - side * m.velocity
+    cdef double push = side * m.selectivity * control, start = b.distance - m.width, end = b.distance + m.width
+    cdef double first = within(0, start, end), last = within(push, start, end)
+    cdef double passed = max(push, end), idly_passed = max(end, 0.0)
+    # The compiler may reorder sums. These bounds keep its rounding from being divided by a width of zero.
+    cdef double entered = within(push - start, 0, 2 * m.width)
+    b.middle, b.span = 0.5 * (first + last), last - first
+    b.share = within(0.5 + within(push - b.distance, -1e100, 1e100) * m.per_width, 0, 1)
+    b.idle_share = within(0.5 - b.distance * m.per_width, 0, 1)
+    b.velocity = 0.5 * entered * entered * m.per_width + max(push - end, 0.0)
+    cdef double blended = b.span * m.per_width * (b.middle * (b.middle - start) + b.span * b.span * (1.0 / 12))
+    cdef double upwinded = 0.5 * (passed - idly_passed) * (passed + idly_passed)
+    b.work = (blended if first != last else 0.0) + (upwinded if passed != idly_passed else 0.0)
+    return b
 
 
 cdef inline double gain(Axis a, In rises, Count i, int kind) noexcept nogil:
@@ -63,10 +79,8 @@ cdef inline double gain(Axis a, In rises, Count i, int kind) noexcept nogil:
     return 0.5 * (forward + backward) if kind == CENTRED else forward if kind == FORWARD else backward
 
 
-cdef inline double square(Move m, int kind, double control) noexcept nogil:
-    cdef double steered = clipped(m, kind, control), idle = clipped(m, kind, 0)
-    cdef double part = (steered - idle) * (steered + idle - 2 * m.velocity) / (m.selectivity * m.selectivity + 1e-100)
-    return m.weight * (control * control if acts(m, kind, control) * acts(m, kind, 0) > 0 else part)
+cdef inline double per_square(Move m) noexcept nogil:
+    return m.weight / (m.selectivity * m.selectivity)
 
 
 cdef wide rates_run(
@@ -74,24 +88,25 @@ cdef wide rates_run(
 ) noexcept nogil:
     cdef Count i, j, n = a.size
     cdef Move c, f, b
-    cdef double centred, onward, back
+    cdef Beyond above, below, onward, back
+    cdef double centred
     for j in range(count):
         i = start + j
         c, f, b = move_of(a, i, CENTRED), move_of(a, i, FORWARD), move_of(a, i, BACKWARD)
-        centred = clipped(c, CENTRED, control[i])
-        onward = max(f.velocity + f.selectivity * control[n + i] - f.threshold, 0.0)
-        back = max(-b.velocity - b.selectivity * control[2 * n + i] - b.threshold, 0.0)
-        forward[i] = a.faces[i] * (max(conductance(a, i, 0) + 0.5 * centred, 0.0) + onward)
-        backward[i] = a.faces[n + i] * (max(conductance(a, i, 1) - 0.5 * centred, 0.0) + back)
-        squares[i] += (
-            square(c, CENTRED, control[i]) + square(f, FORWARD, control[n + i])
-            + square(b, BACKWARD, control[2 * n + i])
+        above, below = beyond(c, control[i], 1), beyond(c, control[i], -1)
+        onward, back = beyond(f, control[n + i], 1), beyond(b, control[2 * n + i], -1)
+        centred = c.velocity + c.selectivity * control[i] - above.velocity + below.velocity
+        centred = within(centred, -c.threshold, c.threshold)
+        forward[i] = a.faces[i] * (max(conductance(a, i, 0) + 0.5 * centred, 0.0) + onward.velocity)
+        backward[i] = a.faces[n + i] * (max(conductance(a, i, 1) - 0.5 * centred, 0.0) + back.velocity)
+        squares[i] += c.weight * control[i] * control[i] + 2 * (
+            per_square(f) * onward.work + per_square(b) * back.work - per_square(c) * (above.work + below.work)
         )
-        speeds[j] = max(speeds[j], fabs(centred) + onward + back)
+        speeds[j] = max(speeds[j], fabs(centred) + onward.velocity + back.velocity)
 
 
-def jump_rates(forward, backward, squares, control, ahead, behind, faces):
-    cdef Axis a = axis_of(ahead, behind, faces)
+def jump_rates(forward, backward, squares, control, ahead, behind, faces, double blend):
+    cdef Axis a = axis_of(ahead, behind, faces, blend)
     cdef double *onward = data(forward, a.size, True)
     cdef double *back = data(backward, a.size, True)
     cdef double *effort = data(squares, a.size, True)
@@ -110,8 +125,8 @@ def jump_rates(forward, backward, squares, control, ahead, behind, faces):
 
 cdef inline double best_move(Axis a, In rises, Count i, int kind, double gamma, double fastest) noexcept nogil:
     cdef Move m = move_of(a, i, kind)
-    cdef double limit = fastest / (fabs(m.selectivity) + 1e-100)
-    return min(max(-m.selectivity * gain(a, rises, i, kind) / (gamma * m.weight), -limit), limit)
+    cdef double limit = fastest / fabs(m.selectivity) if m.selectivity != 1e-40 else 0.0
+    return within(-m.selectivity * gain(a, rises, i, kind) / (gamma * m.weight), -limit, limit)
 
 
 cdef wide best_run(Out centred, Out forward, Out backward, In rises, Axis a, double gamma, double most) noexcept nogil:
@@ -122,56 +137,46 @@ cdef wide best_run(Out centred, Out forward, Out backward, In rises, Axis a, dou
         backward[i] = best_move(a, rises, i, BACKWARD, gamma, most)
 
 
-def best_moves(best, rises, ahead, behind, faces, double gamma, double fastest):
-    cdef Axis a = axis_of(ahead, behind, faces)
+def best_moves(best, rises, double gamma, double fastest, ahead, behind, faces, double blend):
+    cdef Axis a = axis_of(ahead, behind, faces, blend)
     cdef double *out = data(best, 3 * a.size, True)
     best_run(out, out + a.size, out + 2 * a.size, data(rises, 2 * a.size), a, gamma, fastest)
 
 
-cdef inline double move_weight(Axis a, In control, In target, Count i, int kind) noexcept nogil:
-    cdef Move m = move_of(a, i, kind)
-    cdef double start = control[kind * a.size + i], end = target[kind * a.size + i]
-    cdef double way = fabs(m.selectivity * (end - start))
-    cdef double share = fabs(clipped(m, kind, end) - clipped(m, kind, start)) / (way + 1e-100)
-    return m.weight * max(min(share, 1.0), acts(m, kind, start) * acts(m, kind, end))
+cdef wide weights_run(Out centred, Out forward, Out backward, In control, Axis a) noexcept nogil:
+    cdef Count i, n = a.size
+    cdef Move c, f, b
+    for i in range(n):
+        c, f, b = move_of(a, i, CENTRED), move_of(a, i, FORWARD), move_of(a, i, BACKWARD)
+        centred[i] = c.weight * (1 - beyond(c, control[i], 1).share - beyond(c, control[i], -1).share)
+        forward[i] = f.weight * beyond(f, control[n + i], 1).share
+        backward[i] = b.weight * beyond(b, control[2 * n + i], -1).share
 
 
-cdef wide weights_run(Out centred, Out forward, Out backward, In control, In target, Axis a) noexcept nogil:
-    cdef Count i
-    for i in range(a.size):
-        centred[i] = move_weight(a, control, target, i, CENTRED)
-        forward[i] = move_weight(a, control, target, i, FORWARD)
-        backward[i] = move_weight(a, control, target, i, BACKWARD)
-
-
-def move_weights(weights, control, target, ahead, behind, faces):
-    cdef Axis a = axis_of(ahead, behind, faces)
+def move_weights(weights, control, ahead, behind, faces, double blend):
+    cdef Axis a = axis_of(ahead, behind, faces, blend)
     cdef double *out = data(weights, 3 * a.size, True)
-    weights_run(out, out + a.size, out + 2 * a.size, data(control, 3 * a.size), data(target, 3 * a.size), a)
+    weights_run(out, out + a.size, out + 2 * a.size, data(control, 3 * a.size), a)
 
 
 cdef struct Slopes:
-    double velocity_ahead, selectivity_ahead, velocity_behind, selectivity_behind, threshold
+    double velocity, selectivity, threshold
 
 
-cdef inline Slopes move_slopes(Axis a, In control, In rises, double paying, Count i, int kind) noexcept nogil:
-    cdef Move m = move_of(a, i, kind)
-    cdef double value = control[kind * a.size + i], active = acts(m, kind, value), own_gain = gain(a, rises, i, kind)
-    cdef double per_square = 1 / (m.selectivity * m.selectivity + 1e-100), stiffness = paying * m.weight * per_square
-    cdef double held = 0.0 if active > 0 else clipped(m, kind, value) - m.velocity
-    cdef double idly_held = clipped(m, kind, 0) - m.velocity
-    cdef double by_end = 0.0 if held == idly_held else stiffness * (held - idly_held)
-    cdef double by_velocity = active * own_gain - by_end
-    cdef double by_selectivity = active * own_gain * value - by_end * (held + idly_held) * m.selectivity * per_square
-    cdef double side = copysign(1.0, m.velocity + m.selectivity * value), by_threshold
-    if kind == CENTRED:
-        by_threshold = side * (1 - active) * own_gain
-        by_threshold += side * by_end if side * m.velocity >= 0 else side * stiffness * (held + idly_held)
-    else:
-        by_threshold = -by_velocity if kind == FORWARD else by_velocity
+cdef inline Slopes part_slopes(
+    Move m, double control, double side, double own_gain, double paying, double blend
+) noexcept nogil:
+    cdef Beyond b = beyond(m, control, side)
+    cdef double rise = b.span * m.per_width if m.width > 0 else b.share - b.idle_share
+    cdef double spread = b.span * b.span * (1.0 / 12)
+    cdef double paid = paying * per_square(m) * rise if rise != 0 else 0.0
+    cdef double by_distance = -side * own_gain * b.share - paid * b.middle
+    cdef double by_width = side * own_gain * b.share * (1 - b.share)
+    by_width -= paid * 2 * m.per_width * (b.middle * (b.middle - b.distance) + spread)
     return Slopes(
-        m.from_ahead * by_velocity, m.from_ahead * by_selectivity,
-        m.from_behind * by_velocity, m.from_behind * by_selectivity, by_threshold,
+        -side * by_distance,
+        own_gain * b.share * control + paid * (b.middle * b.middle + spread) / m.selectivity,
+        by_distance + (blend * by_width if m.width > 0 else 0.0),
     )
 
 
@@ -179,26 +184,55 @@ cdef wide slopes_run(
     Out b_ahead, Out s_ahead, Out diffusion, Out b_behind, Out s_behind, In control, In rises, In paying, Axis a
 ) noexcept nogil:
     cdef Count i, n = a.size
-    cdef Slopes c, f, b
+    cdef Move c, f, b
+    cdef Slopes above, below, onward, back
+    cdef double centred, by_velocity, by_selectivity, by_threshold
     for i in range(n):
-        c = move_slopes(a, control, rises, paying[i], i, CENTRED)
-        f = move_slopes(a, control, rises, paying[i], i, FORWARD)
-        b = move_slopes(a, control, rises, paying[i], i, BACKWARD)
-        b_ahead[i] = c.velocity_ahead + f.velocity_ahead + b.velocity_ahead
-        s_ahead[i] = c.selectivity_ahead + f.selectivity_ahead + b.selectivity_ahead
-        b_behind[i] = c.velocity_behind + f.velocity_behind + b.velocity_behind
-        s_behind[i] = c.selectivity_behind + f.selectivity_behind + b.selectivity_behind
+        c, f, b = move_of(a, i, CENTRED), move_of(a, i, FORWARD), move_of(a, i, BACKWARD)
+        centred = gain(a, rises, i, CENTRED)
+        above = part_slopes(c, control[i], 1, centred, paying[i], a.blend)
+        below = part_slopes(c, control[i], -1, centred, paying[i], a.blend)
+        onward = part_slopes(f, control[n + i], 1, gain(a, rises, i, FORWARD), paying[i], a.blend)
+        back = part_slopes(b, control[2 * n + i], -1, gain(a, rises, i, BACKWARD), paying[i], a.blend)
+        by_velocity = centred - above.velocity - below.velocity
+        by_selectivity = centred * control[i] - above.selectivity - below.selectivity
+        by_threshold = onward.threshold + back.threshold - above.threshold - below.threshold
+        b_ahead[i] = c.from_ahead * by_velocity + f.from_ahead * onward.velocity + b.from_ahead * back.velocity
+        b_behind[i] = c.from_behind * by_velocity + f.from_behind * onward.velocity + b.from_behind * back.velocity
+        s_ahead[i] = c.from_ahead * by_selectivity + f.from_ahead * onward.selectivity + b.from_ahead * back.selectivity
+        s_behind[i] = (
+            c.from_behind * by_selectivity + f.from_behind * onward.selectivity + b.from_behind * back.selectivity
+        )
         diffusion[i] = (
             gain(a, rises, i, FORWARD) / a.faces[2 * n + i] - gain(a, rises, i, BACKWARD) / a.faces[3 * n + i]
-            + 2 * (c.threshold + f.threshold + b.threshold) / max(a.faces[2 * n + i], a.faces[3 * n + i])
+            + 2 * by_threshold / max(a.faces[2 * n + i], a.faces[3 * n + i])
         )
 
 
-def coefficient_slopes(slopes, control, rises, paying, ahead, behind, faces):
-    cdef Axis a = axis_of(ahead, behind, faces)
+def coefficient_slopes(slopes, control, rises, paying, ahead, behind, faces, double blend):
+    cdef Axis a = axis_of(ahead, behind, faces, blend)
     cdef Count n = a.size
     cdef double *out = data(slopes, 5 * n, True)
     slopes_run(
         out, out + n, out + 2 * n, out + 3 * n, out + 4 * n,
         data(control, 3 * n), data(rises, 2 * n), data(paying, n), a,
     )
+
+
+cdef inline double surplus(Move m, double own, double centred, double side) noexcept nogil:
+    cdef double with_own = beyond(m, own, side).velocity, with_centred = beyond(m, centred, side).velocity
+    return side * (with_own - with_centred) / m.selectivity if own != centred and m.selectivity != 1e-40 else 0.0
+
+
+cdef wide net_run(Out net, In control, Axis a) noexcept nogil:
+    cdef Count i, n = a.size
+    for i in range(n):
+        net[i] = control[i] + (
+            surplus(move_of(a, i, FORWARD), control[n + i], control[i], 1)
+            + surplus(move_of(a, i, BACKWARD), control[2 * n + i], control[i], -1)
+        )
+
+
+def net_control(net, control, ahead, behind, faces, double blend):
+    cdef Axis a = axis_of(ahead, behind, faces, blend)
+    net_run(data(net, a.size, True), data(control, 3 * a.size), a)

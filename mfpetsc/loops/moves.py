@@ -7,6 +7,8 @@ Every array is contiguous and in double precision, with a few planes of a block'
     behind          b and s on the face behind
     faces           area/volume of the faces ahead and behind, and the distances to the points beyond them
     rises           ψ ahead less ψ here, and ψ here less ψ behind
+
+`blend` is δ/θ, the half-width of the zone in which an upwind move takes over from the centred one.
 """
 
 import numpy as np
@@ -15,12 +17,44 @@ from mfpetsc.arrays import Array
 
 _TINY = 1e-100
 """Keeps a quotient finite where its numerator is zero too."""
+_LEAST_SELECTIVITY = 1e-40
+"""It stands for zero, so that the effort is its limit there."""
+
+
+class _Beyond:
+    """The part of a push s·a that lies beyond a threshold, which is `distance` away from b."""
+
+    def __init__(self, push: Array, distance: Array, width: Array) -> None:
+        start, end = distance - width, distance + width
+        self._distance, self._width = distance, width
+        self._per_width = 1 / (2 * width + _TINY)
+        first, last = np.clip(0, start, end), np.clip(push, start, end)
+        self._middle, self._span = (first + last) / 2, last - first
+        self.share = self._share(push)
+        """φ."""
+        self.velocity = (last - start) ** 2 * self._per_width / 2 + np.maximum(push - end, 0)
+        """The integral of φ up to b + s·a."""
+        self.work = (np.maximum(push, end) ** 2 - np.maximum(end, 0) ** 2) / 2
+        """The integral of xφ from 0 to the push."""
+        self.work += self._span * self._per_width * (self._middle * (self._middle - start) + self._span**2 / 12)
+
+    def _share(self, push: Array | float) -> Array:
+        return np.clip(0.5 + (push - self._distance) * self._per_width, 0, 1)
+
+    def slopes(self, gain: Array, stiffness: Array) -> tuple[Array, Array, Array]:
+        """Of gain·velocity + stiffness·work in the distance and in the width; and ∫ x² dφ."""
+        rise = np.where(self._width > 0, self._span * self._per_width, self.share - self._share(0.0))
+        spread = self._span**2 / 12
+        by_distance = -gain * self.share - stiffness * rise * self._middle
+        by_width = gain * self.share * (1 - self.share)
+        by_width -= stiffness * rise * 2 * self._per_width * (self._middle * (self._middle - self._distance) + spread)
+        return by_distance, by_width * (self._width > 0), rise * (self._middle**2 + spread)
 
 
 class _Moves:
     """What the three moves of each cell see. A move towards a closed face sees the other face."""
 
-    def __init__(self, ahead: Array, behind: Array, faces: Array) -> None:
+    def __init__(self, ahead: Array, behind: Array, faces: Array, blend: float) -> None:
         self.openings, self.distances = faces[:2], faces[2:]
         front, back = self.openings * self.distances
         has_front, has_back = self.openings > 0
@@ -30,76 +64,85 @@ class _Moves:
         self.weight = np.array([both / 2, front, back])
         self.weight[self.weight == 0] = 1
         self.velocity = self.from_ahead * ahead[0] + self.from_behind * behind[0]
-        self.selectivity = self.from_ahead * ahead[1] + self.from_behind * behind[1]
+        selectivity = self.from_ahead * ahead[1] + self.from_behind * behind[1]
+        self.selectivity = np.where(np.abs(selectivity) > _LEAST_SELECTIVITY, selectivity, _LEAST_SELECTIVITY)
         self.conductances = ahead[2] / self.distances
         self.threshold = 2 * self.conductances.min(axis=0)
+        self._width = blend * self.threshold
 
-    def clipped(self, control: Array | float) -> tuple[Array, Array]:
-        """b + s·a within each move's range, and whether it lies there anyway."""
-        centred, forward, backward = self.velocity + self.selectivity * control
-        limit = self.threshold
-        values = [np.clip(centred, -limit, limit), np.maximum(forward, limit), np.minimum(backward, -limit)]
-        return np.array(values), np.array([np.abs(centred) <= limit, forward > limit, backward < -limit])
+    def beyond(self, control: Array, move: int, side: int) -> _Beyond:
+        """A move's part beyond θ or, with a `side` of −1, beyond −θ."""
+        push = side * self.selectivity[move] * control[move]
+        return _Beyond(push, self.threshold - side * self.velocity[move], self._width)
 
-    def slopes(self, rises: Array) -> Array:
+    def parts(self, control: Array) -> list[_Beyond]:
+        """The two that the centred move lacks, and those that are the forward and the backward move."""
+        return [self.beyond(control, move, side) for move, side in _PARTS]
+
+    def gains(self, rises: Array) -> Array:
         """What a unit of each move's velocity adds to the rate at which ψ rises."""
         forward, backward = self.openings * rises
         return np.array([(forward + backward) / 2, forward, backward])
 
 
+_PARTS = ((0, 1), (0, -1), (1, 1), (2, -1))
+
+
 def jump_rates(
-    forward: Array, backward: Array, squares: Array, control: Array, ahead: Array, behind: Array, faces: Array
+    forward: Array,
+    backward: Array,
+    squares: Array,
+    control: Array,
+    ahead: Array,
+    behind: Array,
+    faces: Array,
+    blend: float,
 ) -> float:
     """Write the rates to both neighbours, and add the squares that the effort counts. Gives the largest speed."""
-    moves = _Moves(ahead, behind, faces)
-    steered, acts = moves.clipped(control)
-    idle, idle_acts = moves.clipped(0.0)
-    onward, back = steered[1] - moves.threshold, -steered[2] - moves.threshold
-    forward[...] = moves.openings[0] * (moves.conductances[0] + steered[0] / 2 + onward)
-    backward[...] = moves.openings[1] * (moves.conductances[1] - steered[0] / 2 + back)
-    partial = (steered - idle) * (steered + idle - 2 * moves.velocity) / (moves.selectivity**2 + _TINY)
-    squares += (moves.weight * np.where(acts & idle_acts, control**2, partial)).sum(axis=0)
-    return float((np.abs(steered[0]) + onward + back).max())
+    moves = _Moves(ahead, behind, faces, blend)
+    above, below, onward, back = moves.parts(control)
+    centred = moves.velocity[0] + moves.selectivity[0] * control[0] - above.velocity + below.velocity
+    centred = np.clip(centred, -moves.threshold, moves.threshold)
+    forward[...] = moves.openings[0] * (moves.conductances[0] + centred / 2 + onward.velocity)
+    backward[...] = moves.openings[1] * (moves.conductances[1] - centred / 2 + back.velocity)
+    works = np.array([-above.work - below.work, onward.work, back.work])
+    squares += moves.weight[0] * control[0] ** 2 + (2 * moves.weight * works / moves.selectivity**2).sum(axis=0)
+    return float((np.abs(centred) + onward.velocity + back.velocity).max())
 
 
 def best_moves(
-    best: Array, rises: Array, ahead: Array, behind: Array, faces: Array, gamma: float, fastest: float
+    best: Array, rises: Array, gamma: float, fastest: float, ahead: Array, behind: Array, faces: Array, blend: float
 ) -> None:
     """The moves that minimise H, at speeds |s·a| up to `fastest`."""
-    moves = _Moves(ahead, behind, faces)
-    limit = fastest / (np.abs(moves.selectivity) + _TINY)
-    np.clip(-moves.selectivity * moves.slopes(rises) / (gamma * moves.weight), -limit, limit, out=best)
+    moves = _Moves(ahead, behind, faces, blend)
+    limit = fastest / np.abs(moves.selectivity)
+    np.clip(-moves.selectivity * moves.gains(rises) / (gamma * moves.weight), -limit, limit, out=best)
+    best[moves.selectivity == _LEAST_SELECTIVITY] = 0
 
 
-def move_weights(weights: Array, control: Array, target: Array, ahead: Array, behind: Array, faces: Array) -> None:
-    """Each move's weight in the effort, times the share of the way to `target` on which it acts."""
-    moves = _Moves(ahead, behind, faces)
-    start, acts = moves.clipped(control)
-    end, end_acts = moves.clipped(target)
-    way = np.abs(moves.selectivity * (target - control))
-    share = np.where(acts & end_acts, 1.0, np.abs(end - start) / (way + _TINY))
-    np.multiply(moves.weight, np.minimum(share, 1), out=weights)
+def move_weights(weights: Array, control: Array, ahead: Array, behind: Array, faces: Array, blend: float) -> None:
+    """κφ of each move."""
+    moves = _Moves(ahead, behind, faces, blend)
+    above, below, onward, back = moves.parts(control)
+    np.multiply(moves.weight, [1 - above.share - below.share, onward.share, back.share], out=weights)
 
 
 def coefficient_slopes(
-    slopes: Array, control: Array, rises: Array, paying: Array, ahead: Array, behind: Array, faces: Array
+    slopes: Array, control: Array, rises: Array, paying: Array, ahead: Array, behind: Array, faces: Array, blend: float
 ) -> None:
     """The derivatives of mH in the planes of `ahead`, and then of `behind`. `paying` is γm, and `rises` include m."""
-    moves = _Moves(ahead, behind, faces)
-    steered, acts = moves.clipped(control)
-    idle, _ = moves.clipped(0.0)
-    gains = moves.slopes(rises)
-    per_square = 1 / (moves.selectivity**2 + _TINY)
-    stiffness = paying * moves.weight * per_square
-    # How far b is from the end of the range at which the move is held, with the control and without.
-    held, idly_held = np.where(acts, 0, steered - moves.velocity), idle - moves.velocity
-    by_end = stiffness * (held - idly_held)
-    by_velocity = acts * gains - by_end
-    by_selectivity = acts * gains * control - by_end * (held + idly_held) * moves.selectivity * per_square
-    side = np.sign(moves.velocity[0] + moves.selectivity[0] * control[0])
-    by_threshold = side * ~acts[0] * gains[0]
-    by_threshold += stiffness[0] * (side * held[0] - np.sign(moves.velocity[0]) * idly_held[0])
-    by_threshold += by_end[1] - acts[1] * gains[1] - by_end[2] + acts[2] * gains[2]
+    moves = _Moves(ahead, behind, faces, blend)
+    gains, stiffness = moves.gains(rises), paying * moves.weight / moves.selectivity**2
+    by_velocity, by_selectivity = np.zeros((2, *control.shape))
+    by_velocity[0], by_selectivity[0] = gains[0], gains[0] * control[0]
+    by_threshold = np.zeros(paying.shape)
+    for (move, side), part in zip(_PARTS, moves.parts(control), strict=True):
+        sign = 1 if move else -1
+        by_distance, by_width, moment = part.slopes(side * gains[move], stiffness[move])
+        by_velocity[move] -= sign * side * by_distance
+        by_selectivity[move] += sign * gains[move] * part.share * control[move]
+        by_selectivity[move] += sign * stiffness[move] * moment / moves.selectivity[move]
+        by_threshold += sign * (by_distance + blend * by_width)
     for first, shares in ((0, moves.from_ahead), (3, moves.from_behind)):
         slopes[first] = (shares * by_velocity).sum(axis=0)
         slopes[first + 1] = (shares * by_selectivity).sum(axis=0)
@@ -107,8 +150,10 @@ def coefficient_slopes(
     slopes[2] += 2 * by_threshold / moves.distances.max(axis=0)
 
 
-def net_control(control: Array, ahead: Array, behind: Array, faces: Array) -> Array:
+def net_control(net: Array, control: Array, ahead: Array, behind: Array, faces: Array, blend: float) -> None:
     """The one control that gives the same mean velocity. If the three moves are alike, it is their value."""
-    moves = _Moves(ahead, behind, faces)
-    beyond = (moves.clipped(control)[0] - moves.clipped(control[0])[0]) * moves.selectivity
-    return control[0] + (beyond / (moves.selectivity**2 + _TINY)).sum(axis=0)
+    moves, alike = _Moves(ahead, behind, faces, blend), np.broadcast_to(control[0], control.shape)
+    net[...] = control[0]
+    for move, side in _PARTS[2:]:
+        change = moves.beyond(control, move, side).velocity - moves.beyond(alike, move, side).velocity
+        net += side * change / moves.selectivity[move] * (moves.selectivity[move] != _LEAST_SELECTIVITY)

@@ -3,18 +3,18 @@
     H(ψ, a) = Σⱼ qⱼ(a) (ψⱼ − ψ) − loss ψ + cost + L(a),   where j runs over a cell's neighbours.
 
 Along each axis a cell's control has three moves: a centred one a₀, and a₊ and a₋ towards its two faces. Each makes a
-velocity v = b + s·a. The noise can carry a centred velocity up to θ = 2D/h without a negative rate. Beyond θ a move is
-upwinded, which is Spalding's hybrid scheme (1972), split between the faces as by Engquist and Osher (1981):
+velocity v = b + s·a. The noise can carry a centred velocity up to θ = 2D/h without a negative rate. Beyond θ it is
+upwinded, which is Spalding's hybrid scheme (1972), split between the faces as by Engquist and Osher (1981).
 
-    q± = (area/volume) (D/h ± clip(v₀, −θ, θ)/2 + max(±v± − θ, 0))
+So a move acts on its own range of velocities, with a share φ(v). φ₊ rises from 0 to 1 between θ − δ and θ + δ, φ₋ mirrors
+it, and φ₀ = 1 − φ₊ − φ₋. A move adds to the rates, and pays, as far as it acts:
 
-A move acts while its velocity is within its own range: |v₀| ≤ θ, v₊ > θ or v₋ < −θ. It pays for that part alone:
+    q± = (area/volume) (D/h ± Φ₀(v₀)/2 + |Φ±(v±)|),   Φ(v) = ∫₀ᵛ φ
+    L = γ Σ κ ∫₀ᵃ x φ(b + s·x) dx,   with κ = area·h/volume of the move's face, or the mean of both
 
-    L = ½γ Σ κ (clip(a)² − clip(0)²),   with κ = area·h/volume of the move's face, or the mean of both.
-
-Three equal moves u thus give the velocity b + s·u at the effort ½γu². H is a sum over the moves, each quadratic on its
-range, so the minimiser is −s∇ψ/γ with the move's own difference of ψ. On a ridge of ψ a cell uses both a₊ and a₋,
-so the flow does not jump with ψ. The minimum of H is concave and continuously differentiable in ψ.
+Three equal moves u thus give the velocity b + s·u at the effort ½γu². H is a sum over the moves, with
+∂H/∂a = γκφ (a − w). The minimiser w is −s∇ψ/γ, with the move's own difference of ψ. On a ridge of ψ a cell uses both
+a₊ and a₋, so the flow does not jump with ψ. The minimum of H is concave and continuously differentiable in ψ.
 
 A control is shaped (3·axes, *block), and the rises of ψ to both sides (axis, 2, *block). All is collective.
 """
@@ -23,12 +23,13 @@ import numpy as np
 
 import mfpetsc.loops as loops
 from mfpetsc.arrays import Array
-from mfpetsc.loops.moves import net_control
 from mfpetsc.model.term import Coefficients
 from mfpetsc.space.level import DiscretePopulation
 
 MOVES = 3
 """Per axis: the centred, the forward and the backward one."""
+_BLEND = 1 / 3
+"""δ/θ. With none, J has kinks on which a search stalls. More adds diffusion from a lower cell Péclet number on."""
 _UNLIMITED = 1e100
 
 
@@ -39,7 +40,7 @@ class Hamiltonian:
         self._population = population
         self._grid = grid = population.grid
         self._axes = [
-            (ahead, grid.behind(ahead[:2], axis), population.cells.faces[axis])
+            (ahead, grid.behind(ahead[:2], axis), population.cells.faces[axis], _BLEND)
             for axis, ahead in enumerate(coefficients.by_axis)
         ]
 
@@ -59,22 +60,18 @@ class Hamiltonian:
         """The control that minimises H, at speeds up to `fastest`. `admissible` makes it the best within the bounds."""
         best = np.empty((len(rises), MOVES, *self._grid.shape))
         for axis, sides in enumerate(self._axes):
-            loops.best_moves(best[axis], rises[axis], *sides, self.gamma, fastest)
+            loops.best_moves(best[axis], rises[axis], self.gamma, fastest, *sides)
         return best.reshape(-1, *self._grid.shape)
 
     def admissible(self, control: Array) -> Array:
         bounds = self._population.definition.control_bounds
         return control.clip(*bounds) if bounds else control
 
-    def curvature(self, control: Array, target: Array) -> Array:
-        """The mean of ∂²H/∂a² on the way to a `target`. At the control itself, ∂H/∂a is this times a − minimiser.
-
-        A move that does not act has no derivative. The mean sees that it would act further on.
-        """
-        start, end = self._by_axis(control), self._by_axis(target)
-        weights = np.empty(start.shape)
-        for axis, sides in enumerate(self._axes):
-            loops.move_weights(weights[axis], start[axis], end[axis], *sides)
+    def curvature(self, control: Array) -> Array:
+        """γκφ, which is ∂²H/∂a² at the minimiser. ∂H/∂a is this times a − minimiser."""
+        weights = np.empty((len(self._axes), MOVES, *self._grid.shape))
+        for axis, moves in enumerate(self._by_axis(control)):
+            loops.move_weights(weights[axis], moves, *self._axes[axis])
         weights *= self.gamma
         return weights.reshape(control.shape)
 
@@ -93,5 +90,7 @@ class Hamiltonian:
 
     def net(self, control: Array) -> Array:
         """u by axis: the one control that moves a cell's mass as its moves do."""
-        by_axis = zip(self._by_axis(control), self._axes, strict=True)
-        return np.array([net_control(moves, *sides) for moves, sides in by_axis])
+        net = np.empty((len(self._axes), *self._grid.shape))
+        for axis, moves in enumerate(self._by_axis(control)):
+            loops.net_control(net[axis], moves, *self._axes[axis])
+        return net

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 import mfpetsc.loops as loops
+from mfpetsc._x import X
 from mfpetsc.arrays import Array, batches
 from mfpetsc.parallel.team import Team
 from mfpetsc.solvers.line_search import Armijo, Trial
@@ -28,6 +29,8 @@ class Minimiser:
     memory: int
     """The pairs that the descent is given."""
     line_search: Armijo = field(default_factory=Armijo)
+    last_resort: Armijo | None = field(default_factory=lambda: Armijo(trials=10, shrink=(0.1, 0.2)))
+    """The search along N itself, after that has failed. It reaches the very short steps of an unstable flow."""
     hasty_trials: int = 2
     """Those of a line search that is not to persist."""
 
@@ -53,7 +56,9 @@ class Minimiser:
         if free is not None:
             projected = replace(gradient, direction=gradient.direction * free)
         step, plain = self.descent(projected, pairs, team)
-        if gradient.trust is not None:  # Where J hardly depends on the control, the pairs say nothing of it.
+        if gradient.trust is not None and not X(
+            "notrust"
+        ):  # Where J hardly depends on the control, the pairs say nothing of it.
             for k in batches(step):
                 step[k] += (1 - gradient.trust[k]) * (np.float32(plain) * gradient.direction[k] - step[k])
         if free is not None:
@@ -70,10 +75,10 @@ class Minimiser:
         try:
             return line_search(partial(self._attempt, state))
         except StallError:
-            if not persist or not (state.pairs or state.plan.gradient.precondition):
+            if not (persist and self.last_resort):
                 raise
         plan = self._plan(state, replace(state.plan.gradient, precondition=None), ())
-        return line_search(partial(self._attempt, replace(state, pairs=(), plan=plan)))
+        return self.last_resort(partial(self._attempt, replace(state, pairs=(), plan=plan)))
 
     def _attempt(self, state: State[Point], length: float) -> Trial[State[Point]] | None:
         assert state.plan
@@ -83,6 +88,10 @@ class Minimiser:
             return None
         del change
         point = objective.evaluate(control)
+        if X("say"):
+            print(
+                f"   len {length:.3g} rise {objective.rise(state.point, point):.3g} foreseen {foreseen:.3g} max {abs(state.plan.step).max():.3g} res {state.plan.residual:.3g}"
+            )
         return Trial(state.after(point), objective.rise(state.point, point), foreseen)
 
 
@@ -91,6 +100,7 @@ class RootFinder(Minimiser):
     """Its steps lower the residual, and need no objective that has N as its gradient."""
 
     line_search: Armijo = field(default_factory=lambda: Armijo(trials=3, shrink=(1 / 3, 1 / 3)))
+    last_resort: Armijo | None = None
     window: int = 4
     """A step need only beat the worst of so many last residuals (Grippo, Lampariello and Lucidi, 1986)."""
 
@@ -98,6 +108,8 @@ class RootFinder(Minimiser):
         assert state.plan
         trial = self.assess(state.after(state.objective.evaluate(state.stepped(state.plan.step, length))))
         rise = trial.residuals[-1] - max(state.residuals[-self.window :])
+        if X("say"):
+            print(f"   A len {length:.3g} res {trial.residuals[-1]:.3g}")
         return Trial(trial, rise, -2 * length * state.plan.residual - 1e-300)
 
 

@@ -16,7 +16,7 @@ from mfpetsc.parallel.team import Team
 THRESHOLD = 1e-5
 _STEPS = (1e-1, 1e-2, 1e-3, 1e-4)
 _SHORT_STEPS = (1e-5, 1e-6)
-"""J has a kink wherever a move begins to be upwinded. These are tried if the others have stepped over some."""
+"""Without noise, J has a kink wherever a velocity changes its sign. These are tried if the others step over some."""
 
 
 @dataclass(frozen=True)

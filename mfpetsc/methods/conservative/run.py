@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from mfpetsc._x import X
 from mfpetsc.arrays import Array
 from mfpetsc.driver.budget import FEWEST_PAIRS, first_pairs
 from mfpetsc.driver.controls import load_control
@@ -218,10 +219,12 @@ class _Run(Owner):
 
     def _carry(self, search: Search, fine: Conservative, level: int) -> Start:
         stepped = last_step(search) if self.formulation.is_plain else None
-        count = min(_CARRIED_PAIRS, first_pairs(math.prod(fine.control_shape[:3]) * fine.grid.mesh.size) - 1)
+        count = min(int(X("carry", 40)), first_pairs(math.prod(fine.control_shape[:3]) * fine.grid.mesh.size) - 1)
         with self.scheme.transfer_to(fine) as transfer:
             control = fine.within_bounds(transfer(search.flow.control if stepped is None else stepped))
-            pairs = [(transfer(change), transfer(response)) for change, response in search.state.pairs[-count:]]
+            pairs = [
+                (transfer(change), transfer(response)) for change, response in search.state.pairs[-count:] if count
+            ]
         precision = self.formulation.precision(level_tolerance(self.settings.tolerance, level), search)
         return Start(control, precision, pairs, self.formulation.multiplier(search, fine))
 
