@@ -56,10 +56,14 @@ class Linear:
         heat, tau = self.gamma * self.sigma**2, self.horizon / steps
         step = (self._line_step if len(cells) == 1 else self._plane_step)(at, widths, tau)
         phi = np.exp(-values(self.terminal, **at) / (2 * heat))
+        shared = 0.0
         for k in reversed(range(steps)):
             phi = step(phi, (k + 0.5) * tau)
+            if not self.absorbs:  # With little noise, all of φ would underflow.
+                shared -= heat * np.log(phi.max())
+                phi /= phi.max()
         mass = values(self.initial, **at) * (values(self.solid, **at) == 0) * (at["x"] if self.radial else 1)
-        return -heat * np.average(np.log(phi.clip(1e-300)), weights=mass)
+        return shared - heat * np.average(np.log(phi.clip(1e-300)), weights=mass)
 
     def _door(self, h):
         """The rate at which φ in the last cell is drawn to 1."""

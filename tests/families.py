@@ -9,6 +9,9 @@ from functools import partial
 import numpy as np
 from exact import Linear
 
+HILLY = Linear(((-1, 1),), 1, 0.5, 1, "exp(-(x + 0.3)**2 / 0.1)", "1 + cos(4 * x)")
+"""Smooth but not quadratic, so that it has an error of space."""
+
 
 def _pick(random, low, high, digits=2):
     return round(float(random.uniform(low, high)), digits)
@@ -36,7 +39,8 @@ def wells(random):
     near, far = _bump(_pick(random, -0.6, -0.3), 0.2), _bump(_pick(random, 0.5, 0.8), _pick(random, 0.1, 0.2))
     running = f"4 - {_pick(random, 0.3, 1)} * {near} - {_pick(random, 3, 4)} * {far}"
     sigma, gamma = _pick(random, 0.12, 0.25), _pick(random, 0.15, 0.4)
-    return _line(random, (160, 320), running=running, horizon=_pick(random, 2, 3), sigma=sigma, gamma=gamma)
+    horizon = _pick(random, 2, 3)
+    return _line(random, (160, 320), reference=(1500, 3000), running=running, horizon=horizon, sigma=sigma, gamma=gamma)
 
 
 def ridge(random):

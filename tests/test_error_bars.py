@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from exact import Linear
 from scipy.integrate import trapezoid
-from support import SMALL, cli, linear_quadratic, problem, session, solve, summary, write_problem
+from support import SMALL, cli, problem, session, solve, summary, write_problem
 
 import mfpetsc
 from mfpetsc.results.digits import with_error
@@ -31,10 +31,9 @@ def test_sample_of_the_corpus_lies_within_three_narrow_bars(family):
     assert abs(solution.cost - minimum) <= 3 * solution.cost_error <= 0.1 * minimum
 
 
-@pytest.mark.parametrize(("points", "steps", "part"), [(31, 200, "space"), (801, 6, "time")])
+@pytest.mark.parametrize(("points", "steps", "part"), [(61, 200, "space"), (801, 6, "time")])
 def test_errors_of_space_and_time_are_told_apart(points, steps, part):
-    tables, minimum = linear_quadratic([points], steps)
-    found = solve(tables).summary
+    found, minimum = solve(families.HILLY.tables([points], steps)).summary, families.HILLY.minimum([1200], 600)[0]
     assert found[f"cost_error_{part}"] == pytest.approx(abs(found["cost"] - minimum), rel=0.4)
     assert found[f"cost_error_{part}"] > 0.9 * found["cost_error"]
     assert (found["points"], found["steps"]) == ([points], steps)
@@ -107,7 +106,7 @@ def test_fast_drift_is_solved_on_a_finer_mesh_and_stored_on_the_users():
     swaying = Linear(((-1, 1),), 1, 0.25, 1, "exp(-x**2 / 0.05)", "x**2", drift="5 * sin(40 * pi * t)")
     output = cli("run", write_problem(swaying.tables([61], 20)), "--out", "out", "--no-plots")
     solution, minimum = mfpetsc.read("out"), swaying.minimum([400], 1600)[0]
-    assert "works on 241 points inside" in output
+    assert "works on 121 points inside" in output
     assert solution.density.shape == (21, 61) and trapezoid(solution.density[-1], solution.x) == pytest.approx(1)
     assert abs(solution.cost - minimum) <= 2 * solution.cost_error <= 0.2 * minimum
 
@@ -151,7 +150,7 @@ def test_error_that_coarser_meshes_share_enters_the_bar(domain, sigma, finer):
 
 
 def test_simulate_has_an_error_bar_that_holds():
-    tables = Linear(((-3, 3),), 1, 0.4, 1, "exp(-(x - 1)**2 / 0.08)", terminal="x**2").tables([61], 8)
+    tables = Linear(((-3, 3),), 1, 0.4, 1, "exp(-(x - 1)**2 / 0.08)", terminal="x**2").tables([241], 8)
     found = simulated(tables | {"control": {"initial": "-2 * t * x"}}, "--set", "cost.gamma=1e-12")
     variance = 0.04 * math.exp(-2) + 0.16 * math.exp(-2) * trapezoid(np.exp(2 * (t := np.linspace(0, 1, 999)) ** 2), t)
     error = abs(found["cost"] - (variance + math.exp(-2)) / 2)

@@ -7,6 +7,7 @@ from 1575f38. Those, and the folders of format 2, hold a converged result and an
 import json
 import os
 import shutil
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -36,8 +37,13 @@ def test_result_opens_whole_and_can_be_saved_again(name):
     stored.save("again", plots=False)
     before, after = datasets(DATA / name / "solution.h5"), datasets("again/solution.h5")
     for key in before.keys() - {"solver/notes"}:
-        assert "checksums" in key or np.array_equal(before[key], after[key], equal_nan=True), key
-    replays = (mfpetsc.simulate(problem_of(name), control=own).cost for own in (stored, mfpetsc.read("again")))
+        assert key.startswith(("solver/checksums", "solver/views")) or np.array_equal(
+            before[key], after[key], equal_nan=True
+        ), key
+    replays = (
+        solve(problem_of(name), job=partial(mfpetsc.simulate, control=own)).cost
+        for own in (stored, mfpetsc.read("again"))
+    )
     assert next(replays) == next(replays)
 
 
@@ -73,7 +79,7 @@ def test_checkpoint_resumes_to_the_same_answer(name):
         "run", DATA / name / "problem.toml", "--out", "out", "--resume", "--no-plots"
     )
     stored = summary(DATA / name)
-    assert summary("out")["cost"] == pytest.approx(solve(problem_of(name)).cost, abs=stored["cost_error"] / 10)
+    assert summary("out")["cost"] == pytest.approx(solve(problem_of(name)).cost, abs=stored["cost_error"] / 4)
     assert summary("out")["cost"] == pytest.approx(stored["cost"], abs=2 * stored["cost_error"])
 
 

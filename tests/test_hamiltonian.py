@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import expm
+from scipy.signal import find_peaks
 from support import everything, linear_quadratic, session, simulate, solve
 
 from mfpetsc.model.hamiltonian import Hamiltonian
@@ -147,5 +148,4 @@ def test_crowd_that_passes_a_hill_makes_no_stripes():
         },
     }
     for across in solve(tables).density.sum(axis=1):
-        middle = across[1:-1]
-        assert np.sum((middle > across[:-2]) & (middle >= across[2:]) & (middle > 0.05 * across.max())) <= 2
+        assert len(find_peaks(across, prominence=0.05 * across.max())[0]) <= 2

@@ -22,7 +22,7 @@ def assert_alike(name, *arguments, tolerance=1e-12):
         outcomes.append([getattr(module, name)(*copies), *copies])
     for found, expected in zip(*outcomes, strict=True):
         if expected is not None:
-            np.testing.assert_allclose(found, expected, tolerance, tolerance * np.abs(expected).max())
+            np.testing.assert_allclose(found, expected, tolerance, tolerance * np.abs(expected).max() + 1e-15)
 
 
 @given(SHAPES, st.integers(0, 2), st.booleans())

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from families import HILLY
 from support import MINIMA, PAPER_CASES, SMALL, linear_quadratic, optimise, session, solve
 
 from mfpetsc.driver.observer import Observer
@@ -28,12 +29,11 @@ def test_fine_grid_gives_the_known_minimum(case):
 @pytest.mark.parametrize(
     "grids",
     [
-        [([41], 200), ([81], 200)],
         [([2001], 4), ([2001], 8)],
         [([41, 35], 8), ([81, 69], 16)],
         pytest.param([([31, 28, 26], 6), ([61, 55, 51], 12)], marks=pytest.mark.exhaustive),
     ],
-    ids=["space", "time", "2D", "3D"],
+    ids=["time", "2D", "3D"],
 )
 def test_linear_quadratic_minimum_is_reached_at_second_order(grids):
     errors = []
@@ -44,6 +44,14 @@ def test_linear_quadratic_minimum_is_reached_at_second_order(grids):
         assert solution.status == "converged"
     assert errors[1] / 3 <= solution.cost_error <= 5 * errors[1]
     assert np.log2(errors[0] / errors[1]) >= 1.8
+
+
+def test_minimum_is_reached_at_second_order_in_space():
+    minimum = HILLY.minimum([1200], 600)[0]
+    coarse, fine = (solve(HILLY.tables([points], 300), {"solver.tolerance": 1e-7}) for points in (31, 61))
+    error = abs(fine.cost - minimum)
+    assert error / 3 <= fine.cost_error <= 5 * error
+    assert np.log2(abs(coarse.cost - minimum) / error) >= 1.8
 
 
 class Log(Observer):

@@ -12,7 +12,7 @@ from mfpetsc.parallel.team import Team
 from mfpetsc.problem.definition.schema import Specification
 
 FEWEST_PAIRS, _MOST_PAIRS = 2, 40
-_HISTORY_VALUES = 4.5e7
+_HISTORY_VALUES = 3e7
 _LIBRARIES, _BASES = 1.15e8, 1.5e8
 
 
@@ -39,17 +39,17 @@ def estimate_memory(problem: Specification, ranks: int, optimising: bool, spooli
     """The bytes of a rank: those that its arrays cannot do without, and all that it usually takes if it can."""
     points = len(problem.populations) * math.ceil(problem.mesh.size / ranks)
     field = 8.0 * points * (problem.steps + 1)
-    control = problem.mesh.dimension * field
+    control = 1.5 * problem.mesh.dimension * field  # Three moves for each axis, in single precision.
     # Operators, coefficients and Krylov bases; the masks of obstacles are whole on every rank.
     least = 8.0 * points * (130 if optimising else 65) + 30.0 * problem.mesh.size * bool(problem.solids)
     if not optimising:
-        least += 0 if spooling else 2 * field + control
+        least += 0 if spooling else 2 * field + 3 * control
         return least, least + _LIBRARIES
-    # Two densities and an adjoint; controls, gradients and the search's work space.
-    least += 3 * field + (6 + FEWEST_PAIRS) * control
-    pairs = 24 if problem.game else 12 if problem.has_final else min(12, first_pairs(control * ranks / 8))
+    # Two densities, an adjoint and the trust; two controls, the gradient, a step and a response; and the pairs.
+    least += 3.5 * field + (6 + 2 * (FEWEST_PAIRS - 1)) * control
+    pairs = 24 if problem.game else 12 if problem.has_final else min(12, first_pairs(control * ranks / 4))
     decompositions = min(_BASES, problem.steps * min(200 * points, max(1e6, 32 * points)))
-    return least, least + _LIBRARIES + decompositions + (pairs - FEWEST_PAIRS) * control
+    return least, least + _LIBRARIES + decompositions + 2 * (pairs - FEWEST_PAIRS) * control
 
 
 def plan_memory(problem: Specification, team: Team, optimising: bool, spooling: bool = False) -> Budget:
@@ -65,7 +65,7 @@ def plan_memory(problem: Specification, team: Team, optimising: bool, spooling: 
         )
     density = 8.0 * len(problem.populations) * math.ceil(problem.mesh.size / team.size)
     spare = max(available - least - _LIBRARIES, 0) / 2
-    pairs = FEWEST_PAIRS + int(spare / (density * problem.mesh.dimension * (problem.steps + 1)))
+    pairs = FEWEST_PAIRS + int(spare / (3 * density * problem.mesh.dimension * (problem.steps + 1)))
     slices = problem.steps + int((available - least) / 8 / density)
     return Budget(min(pairs, _MOST_PAIRS), min(spare / 4, _BASES), slices, spare / 2)
 

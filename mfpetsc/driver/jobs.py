@@ -166,8 +166,9 @@ def _given_control(session: Session[Scheme], source: Archive | None, scheme: Sch
         is_cut = False
         for k, given in enumerate(values):
             # A stored control has single precision, and may pass a bound by its rounding.
-            values[k] = bounded = np.clip(given, *outward(scheme.bounds, np.float32))
+            bounded = np.clip(given, *outward(scheme.bounds, np.float32))
             is_cut |= bool(((bounded != given) & scheme.movable).any())
+            values[k] = bounded
         if scheme is session.finest and session.team.max(float(is_cut)):
             session.warn(f"the control in {source.path} was cut to control.bounds")
     return values

@@ -6,8 +6,8 @@ Along each axis a cell's control has three moves: a centred one a₀, and a₊ a
 velocity v = b + s·a. The noise can carry a centred velocity up to θ = 2D/h without a negative rate. Beyond θ it is
 upwinded, which is Spalding's hybrid scheme (1972), split between the faces as by Engquist and Osher (1981).
 
-So a move acts on its own range of velocities, with a share φ(v). φ₊ rises from 0 to 1 between θ − δ and θ + δ, φ₋ mirrors
-it, and φ₀ = 1 − φ₊ − φ₋. A move adds to the rates, and pays, as far as it acts:
+So a move acts on its own range of velocities, with a share φ(v). φ₊ rises from 0 to 1 between θ − δ and θ + δ,
+φ₋ mirrors it, and φ₀ = 1 − φ₊ − φ₋. A move adds to the rates, and pays, as far as it acts:
 
     q± = (area/volume) (D/h ± Φ₀(v₀)/2 + |Φ±(v±)|),   Φ(v) = ∫₀ᵛ φ
     L = γ Σ κ ∫₀ᵃ x φ(b + s·x) dx,   with κ = area·h/volume of the move's face, or the mean of both

@@ -12,10 +12,11 @@ from dataclasses import replace
 from mfpetsc.arrays import Array
 from mfpetsc.driver.session import ErrorBar, Session
 from mfpetsc.equations.conservative import Conservative
+from mfpetsc.equations.fokker_planck import TIGHT
 from mfpetsc.errors import BreakdownError, InputError
 from mfpetsc.geometry.survey import Geometry, lay_out, stands_in
 from mfpetsc.methods.conservative.levels import Stage, coarser, halved, resampled
-from mfpetsc.methods.conservative.richardson import ROUGH, SMOOTH, largest, remaining
+from mfpetsc.methods.conservative.richardson import ROUGH, SMOOTH, UPWINDED, largest, remaining
 from mfpetsc.problem.data.people import People
 from mfpetsc.problem.expressions.terms import Term
 
@@ -27,6 +28,18 @@ _CORNER_TRUST = 1.5
 """The coarsest mesh barely resolves a gap between obstacles, and shows a lower order than finer ones do."""
 _FIELDS = 15
 """What a search keeps, against the densities that one sweep may."""
+_ASKEW, _FEWEST_ASKEW = (0.4, 0.3), 5
+"""The shares of the intervals, and the least count, of meshes that have few points in common with the problem's."""
+_FINER = (2, 4, 8, 16, 32, 64)
+_FINER_SEAMS, _FINER_GAPS = 4, 4
+"""The least of these factors that resolves a jump in σ, and one that is taken to resolve any gap."""
+_LEFT_BEYOND = 1.5
+"""A finer mesh that resolves a detail removes two thirds of the error, or more."""
+_SPACE_MATTERS, _TIME_MATTERS, _GAP_MATTERS = 1e-4, 1e-3, 0.01
+"""The shares of J from which a detail within a cell, one within a step, and a narrow gap get a warning."""
+_FEWEST_STEPS = 4
+"""Up to so many, coarser steps say too little, and finer ones are tried."""
+_WHOLE_DOOR = 0.99
 
 
 def most_points(session: Session[Conservative], steps: int) -> float:
@@ -42,7 +55,10 @@ class Estimate:
     def __init__(
         self, session: Session[Conservative], stages: list[Stage], costs: Array, known: dict[str, Array], solver: Solver
     ) -> None:
-        self._session, self._solver, self._own, self._costs = session, solver, stages[0], costs
+        self._session = session
+        self._solver = solver
+        self._own = stages[0]
+        self._costs = costs
         self._cost = float(costs.sum())
         self._known: dict[str, Array | None] = {**known, stages[0].label: costs}
         self._geometries = [stage.geometry for stage in stages]
@@ -55,10 +71,9 @@ class Estimate:
     def _has_corners(self) -> bool:
         """Obstacles, or doors that end within a side."""
         geometry = self._own.geometry
-        return geometry.cuts is not None or any(door.share.min() < 0.99 for door in geometry.doors)
+        return geometry.cuts is not None or any(door.share.min() < _WHOLE_DOOR for door in geometry.doors)
 
     def _is_upwinded(self) -> bool:
-        """Along an axis without noise, the flux is of first order."""
         return any(sigma.is_zero for own in self._problem.populations for sigma in own.sigma)
 
     def _is_pointed(self) -> bool:
@@ -89,7 +104,7 @@ class Estimate:
             self._warn_of_narrow(self._finest.level.narrow_terms())
             self._warn_of_fast()
         elif (space := self._space()) is not None and (time := self._time()) is not None:
-            bar = ErrorBar(space, time + substeps, search, self._is_smooth)
+            bar = ErrorBar(space, time + substeps, search + TIGHT * abs(self._cost), self._is_smooth)
         if bar and accuracy and bar.total > accuracy * abs(self._cost):
             return self._by_axis(bar)  # The next grid will have its own doubts.
         for doubt in self._doubts:
@@ -101,31 +116,30 @@ class Estimate:
         if others and (last := self._change((own, times), (others[0], times))) is not None:
             half = halved(times) if len(times) > 2 else times
             before = self._change((others[0], half), (others[1], half)) if others[1:] else None
-            error = remaining(last, before, SMOOTH if self._is_smooth else ROUGH, _CORNER_TRUST if own.cuts else 1.0)
-        if error is not None and own.rims:
-            error = max(error, self._askew(0.4), self._askew(0.3))
+            order = SMOOTH if self._is_smooth else UPWINDED if self._is_upwinded() else ROUGH
+            error = remaining(last, before, order, _CORNER_TRUST if own.cuts else 1.0)
+        if error is not None and own.cuts:
+            error = max(error, *map(self._askew, _ASKEW))
         level = self._finest.level
-        narrow, has_seams = (
-            level.narrow_terms(),
-            level.is_rough([s for own in self._problem.populations for s in own.sigma]),
-        )
+        narrow = level.narrow_terms()
+        has_seams = level.is_rough([sigma for own in self._problem.populations for sigma in own.sigma])
         if error is not None and not (narrow or has_seams or own.is_cramped):
             return error
-        lost = self._beyond_the_mesh(narrow, 4 if has_seams else 2)
-        matters = lost is None or lost > max(1e-4 * abs(self._cost), (error or 0) / 2)
+        lost = self._beyond_the_mesh(narrow, _FINER_SEAMS if has_seams else 2)
+        matters = lost is None or lost > max(_SPACE_MATTERS * abs(self._cost), (error or 0) / 2)
         if matters:
             self._warn_of_narrow(narrow)
         if own.is_cramped and lost is None and error is not None:
             error *= 2
-        elif own.is_cramped and lost and lost > max(0.01 * abs(self._cost), error or 0):
+        elif own.is_cramped and lost and lost > max(_GAP_MATTERS * abs(self._cost), error or 0):
             self._doubts.append("a gap in domain.obstacle, or an exit, is only a cell or two wide. Raise domain.points")
         return max((part for part in (error, lost) if part is not None), default=None)
 
     def _askew(self, share: float) -> float:
-        """A rim's error depends on where it lies within the cells. Meshes that share their points can hide that."""
+        """The error of a wall or a rim depends on where it lies in the cells. Nested meshes can hide that."""
         own, times = self._own.geometry, self._own.times
         intervals = [
-            max(int(share * n) | 1, ranks, 5)
+            max(int(share * n) | 1, ranks, _FEWEST_ASKEW)
             for n, ranks in zip(own.mesh.intervals, self._session.setting.layout, strict=True)
         ]
         other = lay_out(self._problem, own.mesh.with_intervals(intervals))
@@ -134,17 +148,19 @@ class Estimate:
 
     def _beyond_the_mesh(self, narrow: list[Term], least: int) -> float | None:
         """By a mesh, at `least` so much finer, that resolves gaps and `narrow` terms; or by leaning the averages."""
-        own, times, finer, is_resolved = self._own.geometry, self._own.times, None, False
-        for factor in (2, 4, 8, 16, 32, 64):
+        own, times = self._own.geometry, self._own.times
+        finer, is_resolved = None, False
+        for factor in _FINER:
             mesh = own.mesh.with_intervals([factor * n for n in own.mesh.intervals])
             if is_resolved or mesh.size > most_points(self._session, len(self._finest.schedule)):
                 break
             if stands_in(geometry := lay_out(self._problem, mesh), own):
                 with suppress(InputError), self._session.build(geometry, times) as scheme:
-                    is_roomy = factor >= 4 or not geometry.is_cramped
-                    finer, is_resolved = geometry, factor >= least and is_roomy and not scheme.level.narrow_terms()
+                    is_roomy = factor >= _FINER_GAPS or not geometry.is_cramped
+                    is_resolved = factor >= least and is_roomy and not scheme.level.narrow_terms()
+                    finer = geometry
         change = self._change((own, times), (finer, times)) if finer else None
-        sizes = [] if change is None else [1.5 * largest(change)]
+        sizes = [] if change is None else [_LEFT_BEYOND * largest(change)]
         if narrow and (change is None or not is_resolved):
             leaning = (self._on(own, times, self._costs, lean) for lean in (-1.0, 1.0))
             sizes += [largest(costs - self._costs) for costs in leaning if costs is not None]
@@ -153,18 +169,19 @@ class Estimate:
     def _time(self) -> float | None:
         times, pieces, error = self._own.times, self._finest.pieces, None
         usable = [g for g in self._geometries[1:] if self._known.get(Stage(g, times).label, 0) is not None]
-        first, second = (usable[:2] or [self._own.geometry])[0], (usable[:2] or [self._own.geometry])[-1]
+        meshes = usable[:2] or [self._own.geometry]
+        first, second = meshes[0], meshes[-1]
         smooth = self._is_smooth and not len(self._session.setting.timeline.jumps)
         if len(times) > 2 and (last := self._change((first, times), (first, half := halved(times)))) is not None:
             before = self._change((second, half), (second, halved(half))) if len(half) > 2 else None
             error = remaining(last, before, SMOOTH if smooth else ROUGH)
-        if error is not None and len(times) > 4 and not pieces.fast:
+        if error is not None and len(times) > _FEWEST_STEPS and not pieces.fast:
             return error
         finer, lost = resampled(pieces.nodes, 2 * len(pieces.nodes) - 2), None
         for geometry in usable or [first]:
             if lost is None and geometry.mesh.size <= most_points(self._session, len(finer) - 1):
                 lost = self._change((geometry, times), (geometry, finer))
-        if pieces.lost or lost is None or largest(lost) > max(1e-3 * abs(self._cost), (error or 0) / 2):
+        if pieces.lost or lost is None or largest(lost) > max(_TIME_MATTERS * abs(self._cost), (error or 0) / 2):
             self._warn_of_fast()
         return error if lost is None else max(error or 0, (4 if pieces.lost else 4 / 3) * largest(lost))
 

@@ -14,6 +14,16 @@ from mfpetsc.problem.mesh import Mesh
 _FEWEST_INTERVALS, _FEWEST_STEPS = 6, 2
 _COARSE_ENOUGH = (100, 40, 20)
 """By dimension: with no more intervals than this on its longest axis, a mesh needs none below it."""
+_COMPARED = 3
+"""So many finest levels show the order of convergence, and need halved steps for that."""
+_FEWEST_COARSE_STEPS = 24
+"""Below those levels, fewer steps are not halved: long ones would hide the valley."""
+_FEWEST_POINTS = 1.5
+"""Along each axis, the least width of a given density on a mesh that is to stand in."""
+_TOLERANCES = (3e-3, 3e-2, 5e-2)
+"""The loosest on the third level, and those below it. The first two are solved to the problem's own."""
+_LOOSER = 30
+"""The third level's tolerance is at most this multiple of the problem's."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +77,8 @@ def plan_levels(fine: Geometry, scope: Scope, layout: tuple[int, ...]) -> list[S
             break
         if (geometry := coarser(fine, mesh, range(mesh.dimension), scope, layout)) is None:
             break
-        stages.append(Stage(geometry, halved(times) if len(times) > (_FEWEST_STEPS if depth < 3 else 24) else times))
+        fewest = _FEWEST_STEPS if depth < _COMPARED else _FEWEST_COARSE_STEPS
+        stages.append(Stage(geometry, halved(times) if len(times) > fewest else times))
     return stages
 
 
@@ -80,9 +91,11 @@ def _holds_the_mass(term: Term, geometry: Geometry, scope: Scope) -> bool:
         density = np.nan_to_num(scope.sample(term, mesh.positions(box)))
         density = density * (geometry.volumes(box) > 0)
         seen, peak = seen + density.sum(), max(peak, density.max())
-    return bool(seen > 1.5**mesh.dimension * peak > 0)
+    return bool(seen > _FEWEST_POINTS**mesh.dimension * peak > 0)
 
 
 def level_tolerance(tolerance: float, depth: int) -> float:
     """A coarse level need be solved only to well within its distance from the next."""
-    return max(tolerance, (0, 0, min(30 * tolerance, 3e-3), 3e-2, 5e-2)[min(depth, 4)])
+    third, *below = _TOLERANCES
+    by_depth = (0, 0, min(_LOOSER * tolerance, third), *below)
+    return max(tolerance, by_depth[min(depth, len(by_depth) - 1)])

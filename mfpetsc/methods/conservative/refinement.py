@@ -15,6 +15,13 @@ _MOST_GROWTH = (4.0, 2.5, 2.0)
 """By dimension, of one axis or of the steps in one round. The orders are guesses, so a round must not go far."""
 _EVEN = 0.4
 """The share of the steps that is spread as before."""
+_LEAST_GROWTH = 1.25
+"""Less would not be worth another round."""
+_AIM, _SEARCH_SHARE = 0.85, 0.1
+"""The shares of the wanted error that go to the grid, and to the search."""
+_ROUGH_ORDER = 1.4
+_TIGHTEST = 1e-9
+"""A search's tolerance, below which the actions' errors would stall it."""
 
 
 def finer(scheme: Conservative, outcome: Outcome, wanted: float) -> Specification:
@@ -23,16 +30,16 @@ def finer(scheme: Conservative, outcome: Outcome, wanted: float) -> Specificatio
     assert bar
     shares = np.array(bar.axes or [1 / mesh.dimension] * mesh.dimension)
     errors = np.append(shares * bar.space, bar.time)
-    growth = (errors / _allowance(errors, 0.85 * wanted)).clip(1) ** (1 / (2 if bar.is_smooth else 1.4))
-    growth = np.where(growth > 1, growth.clip(1.25, _MOST_GROWTH[mesh.dimension - 1]), 1)
+    growth = (errors / _allowance(errors, _AIM * wanted)).clip(1) ** (1 / (2 if bar.is_smooth else _ROUGH_ORDER))
+    growth = np.where(growth > 1, growth.clip(_LEAST_GROWTH, _MOST_GROWTH[mesh.dimension - 1]), 1)
     # Multiples of 4 can be halved twice.
     *intervals, steps = (
         4 * math.ceil(n * by / 4) if by > 1 else n
         for n, by in zip((*mesh.intervals, problem.steps), growth, strict=True)
     )
     times = _graded(scheme, outcome.trajectory, steps) if growth[-1] > 1 else problem.times
-    tolerance = problem.solver.tolerance * min(1.0, 0.1 * wanted / (bar.search + 1e-300))
-    solver = replace(problem.solver, tolerance=max(tolerance, min(problem.solver.tolerance, 1e-9)))
+    tolerance = problem.solver.tolerance * min(1.0, _SEARCH_SHARE * wanted / (bar.search + 1e-300))
+    solver = replace(problem.solver, tolerance=max(tolerance, min(problem.solver.tolerance, _TIGHTEST)))
     return replace(problem, mesh=mesh.with_intervals(intervals), times=times, solver=solver)
 
 

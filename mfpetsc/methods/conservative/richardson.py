@@ -22,6 +22,8 @@ class Order:
 SMOOTH = Order(least=0.7, most=3.0, assumed=2.0, floor=1 / 16)
 ROUGH = Order(least=0.3, most=1.8, assumed=1.5, floor=1 / 6)
 """The error falls slowest in the layer before a terminal cost that jumps."""
+UPWINDED = Order(least=0.3, most=1.0, assumed=1.0, floor=1 / 6)
+"""Along an axis without noise, the flux is of first order."""
 
 
 def extrapolated(last: float, before: float | None, order: Order, trust: float = 1.0) -> float:
