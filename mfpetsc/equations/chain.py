@@ -117,9 +117,21 @@ class Chain(Scheme):
         return control
 
     def from_edges(self, on_edges: Array) -> Array:
-        """The moves that do what one time's control on the edges would."""
-        moves = []
-        for own in on_edges * self.cells.open:
-            centred = self.grid.edges_to_points(own, self.cells.open)
-            moves.append([[centred[a], own[a], self.grid.behind(own[a], a)] for a in self.grid.axes])
-        return np.reshape(moves, self.control_shape[1:])
+        leading, block = on_edges.shape[: -self.cells.area.ndim], self.grid.shape
+        edges = on_edges.reshape(-1, *self.cells.area.shape)
+        moves = np.empty((len(edges), len(block), MOVES, *block), on_edges.dtype)
+        for axis, (ahead, behind) in enumerate(self._open_faces):
+            centred, forward, backward = np.moveaxis(moves[:, axis], 1, 0)
+            np.multiply(edges[:, axis], ahead, out=forward)
+            backward[...] = self.grid.behind(forward, axis)
+            np.add(forward, backward, out=centred)
+            centred /= 1 + (ahead & behind).astype(moves.dtype)
+        return moves.reshape(*leading, -1, *block)
+
+    def to_edges(self, control: Array) -> Array:
+        """The mean of the two moves towards each edge. At an optimum both are −s∇ψ/γ there."""
+        edges = np.empty((*control.shape[:2], *self.cells.area.shape), control.dtype)
+        for axis in self.grid.axes:
+            forward, backward = control[:, :, MOVES * axis + 1], control[:, :, MOVES * axis + 2]
+            edges[:, :, axis] = (forward + self.grid.ahead(backward, axis)) / 2 * self.cells.open[axis]
+        return edges

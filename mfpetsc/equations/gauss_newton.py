@@ -61,9 +61,6 @@ class GaussNewton(Owner):
                 weight = gradient.weight[:, p].astype(float) * gradient.scale
                 self._models[p] = self.own(_Model(chain, flow, p, weight))
                 self._weight = gradient.weight
-        if X("ratio") and self._models:
-            ratio = ((gradient.weight + 1e-35) / (self._weight + 1e-35)).clip(0.5, 2)
-            return lambda d: self._apply(d * ratio)
         return self._apply if self._models else None
 
     def _apply(self, direction: Array) -> Array:

@@ -9,7 +9,6 @@ A move that does not act has no weight, but follows its w all the same.
 
 import numpy as np
 
-from mfpetsc._x import X
 from mfpetsc.arrays import Array
 from mfpetsc.equations.adjoint import Linearised, adjoint_sweep
 from mfpetsc.equations.chain import Chain
@@ -44,7 +43,7 @@ class _Collector:
         self._chain = chain
         self._schedule = flow.schedule
         self._vacua = (
-            max(_VACUUM * tolerance, X("vac") * (tolerance > 2e-5)) * chain.level.masses / chain.grid.mesh.size
+            _VACUUM * tolerance * chain.level.masses / chain.grid.mesh.size
         )
         self._parts: dict[int, tuple[Array, Array, Array]] = {}
         shape = chain.control_shape

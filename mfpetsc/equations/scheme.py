@@ -93,8 +93,11 @@ class Scheme(Owner, ABC):
         """The control with these values."""
 
     def from_edges(self, on_edges: Array) -> Array:
-        """One time's control, from that of a file of format 1."""
+        """The control that does what one on the edges would, as format 1 has it. Any axes may stand in front."""
         return on_edges
+
+    def to_edges(self, control: Array) -> Array:
+        return control
 
     def net_control(self, trajectory: Trajectory) -> Array:
         """u at the grid points, for each of the control's times: shaped (time, population, axis, *block)."""
@@ -109,9 +112,11 @@ class Scheme(Owner, ABC):
         """u = 0, in no memory."""
         return np.broadcast_to(0.0, self.control_shape)
 
-    def transfer_to(self, other: "Scheme") -> Transfer:
-        """What carries a control on this scheme's cells and steps to another's. The caller destroys it."""
-        return Transfer(self.grid, self.movable, self.times, other.grid, other.movable, other.times)
+    @contextmanager
+    def transfer_to(self, other: "Scheme") -> Iterator[Callable[[Array], Array]]:
+        """What carries a control to another scheme's grid, by way of the edges."""
+        with Transfer(self.grid, self.cells.open, self.times, other.grid, other.cells.open, other.times) as transfer:
+            yield lambda control: other.from_edges(transfer(self.to_edges(control)))
 
     def within_bounds(self, control: Array) -> Array:
         return control if self.bounds is None else np.clip(control, *outward(self.bounds, control.dtype))

@@ -2,7 +2,6 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,7 +17,7 @@ from mfpetsc.equations.stiffness import stiff_costs
 from mfpetsc.formulations.cost import ReducedCost
 from mfpetsc.formulations.responses import follow_responses
 from mfpetsc.formulations.search import Goal, Search
-from mfpetsc.solvers.state import Pair, Solver
+from mfpetsc.solvers.state import Solver
 
 _BACKWARD, _LOOSEST = 0.01, 3e-5
 """The backward actions' tolerance as a share of the search's, and the most that leaves a usable gradient."""
@@ -36,7 +35,6 @@ class Start:
 
     control: Array
     precision: Precision
-    pairs: Iterable[Pair] = ()
     multiplier: Array | None = None
 
 
@@ -92,7 +90,7 @@ class Formulation(ABC):
         if self.is_plain and not (running | terminal).any():  # An ill-conditioned search needs all its pairs.
             memory = min(memory, first_pairs(math.prod(scheme.control_shape[:3]) * scheme.grid.mesh.size))
         goal = self.goal(scheme, tolerance, last)
-        return Search(self.session, objective, flow, self.solver, goal, memory, start.pairs)
+        return Search(self.session, objective, flow, self.solver, goal, memory)
 
     def begin(self, search: Search) -> None:
         """Follow best responses from a fresh start.

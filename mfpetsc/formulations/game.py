@@ -99,7 +99,7 @@ class Game(Formulation):
         scheme, own = search.scheme, search.flow
 
         def rival(control: Array) -> Search:
-            start = Start(control, search.objective.precision, search.state.pairs)
+            start = Start(control, search.objective.precision)
             return self.search(scheme, start, _RIVAL_TOLERANCE, self.session.progress.iterations + _RIVAL_ITERATIONS)
 
         self.session.observer.note("  Trying a kicked control as another start.")

@@ -71,13 +71,12 @@ class Planner(Formulation):
         goal = replace(search.goal, last=(self.session.progress.iterations + search.goal.last) // 2)
         with suppress(BreakdownError):
             first = objective.evaluate(control)
-            rival = Search(self.session, objective, first, self.solver, goal, search.memory, search.state.pairs)
+            rival = Search(self.session, objective, first, self.solver, goal, search.memory)
             if is_fresh:
                 self.begin(rival)
             near = min(_RETURNED * scheme.distance(rival.flow, own), _SAME_VALLEY)
             rival.descend(is_hopeless=lambda: rival.flow.cost > own.cost and scheme.distance(rival.flow, own) < near)
             if rival.flow.cost < own.cost - search.gainful - search.gap:
-                search.state = replace(search.state, pairs=rival.state.pairs)
                 search.move(rival.flow, rival.objective)
                 return True
         return False

@@ -1,7 +1,7 @@
 """The loop that runs a solver on one level: it counts and shows the iterations, and decides when to stop."""
 
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import cast
@@ -15,7 +15,7 @@ from mfpetsc.equations.flow import Flow
 from mfpetsc.equations.fokker_planck import TIGHT
 from mfpetsc.formulations.cost import ReducedCost
 from mfpetsc.parallel.petsc import stage
-from mfpetsc.solvers.state import Pair, Solver, StallError, State
+from mfpetsc.solvers.state import Solver, StallError, State
 
 _POLISH, _POOR_POLISH = 8, 4
 """Iterations for the density and the control once J is within its tolerance, and what one counts that gains little."""
@@ -62,14 +62,13 @@ class Search:
         solver: Callable[[int], Solver],
         goal: Goal,
         memory: int,
-        pairs: Iterable[Pair] = (),
     ) -> None:
         """`solver` gives that with a memory of so many pairs."""
         self.session = session
         self.scheme = scheme = objective.scheme
         self.goal = goal
         self.memory = memory
-        self.state = State(*objective.resolved(flow), tuple(pairs))
+        self.state = State(*objective.resolved(flow))
         self.on_move: Callable[[Flow, bool], None] = lambda *_: None
         self.failure = ""
         """Why a trial of the last step could not be evaluated."""

@@ -1,4 +1,4 @@
-"""Interpolate fields from the points and steps of one level to those of another."""
+"""Interpolate a control from the edges and steps of one level to those of another."""
 
 from functools import lru_cache
 from itertools import product
@@ -12,18 +12,24 @@ from mfpetsc.space.maps import LinearMap, sparse_map
 
 
 class Transfer(Owner):
-    """For a control: multilinear in space, from the known values alone, and linear in time. Collective.
+    """Multilinear in space, over open edges alone, and linear in time. Collective.
 
-    `known` and `wanted` mark the values that count on each grid, and are shaped (component, *block).
+    `source_open` and `target_open` mark the open edges, and are shaped (axis, *block).
     """
 
     def __init__(
-        self, source: Grid, known: Array, source_times: Array, target: Grid, wanted: Array, times: Array
+        self,
+        source: Grid,
+        source_open: Array,
+        source_times: Array,
+        target: Grid,
+        target_open: Array,
+        times: Array,
     ) -> None:
         super().__init__()
-        self._map, self._known = self.own(_interpolation(source, target)), known
-        reached = np.array([self._map(own) for own in known])
-        self._scale = wanted / np.maximum(reached.reshape(wanted.shape), 1e-12)
+        self._maps = [self.own(_interpolation(source, target, axis)) for axis in target.axes]
+        reached = np.array([m(is_open) for m, is_open in zip(self._maps, source_open, strict=True)])
+        self._scale = target_open / np.maximum(reached.reshape(target_open.shape), 1e-12)
         middles = [(t[1:] + t[:-1]) / 2 for t in (source_times, times)]
         self._places = np.interp(middles[1], middles[0], np.arange(len(middles[0])))
 
@@ -32,7 +38,9 @@ class Transfer(Owner):
 
         @lru_cache(2)
         def in_space(k: int) -> Array:
-            fine = np.array([[self._map(field) for field in own] for own in values[k] * self._known])
+            fine = np.array(
+                [[each(own) for each, own in zip(self._maps, by_axis, strict=True)] for by_axis in values[k]]
+            )
             return (fine.reshape(result.shape[1:]) * self._scale).astype(values.dtype, copy=False)
 
         for slice_, place in zip(result, self._places.tolist(), strict=True):
@@ -45,7 +53,7 @@ class Transfer(Owner):
 def transfer_points(values: Array, source: Grid, known: Array, target: Grid) -> Array:
     """Interpolate fields from the `known` points of a grid to the points of another. Collective."""
     known, leading = np.broadcast_to(known, values.shape), values.shape[: -len(source.shape)]
-    with _interpolation(source, target) as interpolate:
+    with _interpolation(source, target, None) as interpolate:
         found = [
             interpolate(values[k] * known[k]) / np.maximum(interpolate(known[k]), 1e-12) for k in np.ndindex(leading)
         ]
@@ -57,20 +65,21 @@ def gather_masses(masses: Array, source: Grid, target: Grid, holding: Array) -> 
 
     The masses go by time and population.
     """
-    with _interpolation(target, source) as interpolate:
+    with _interpolation(target, source, None) as interpolate:
         reached = [np.maximum(interpolate(own), 1e-12) for own in holding]
         shared = [interpolate.transposed(masses[k, p].ravel() / reached[p]) for k, p in np.ndindex(*masses.shape[:2])]
     return np.reshape(shared, (-1, *holding.shape)) * holding
 
 
-def _interpolation(source: Grid, target: Grid) -> LinearMap:
-    brackets, mesh = [], source.mesh
-    for axis, position in enumerate(target.positions):
-        place = (position - mesh.bounds[axis][0]) / mesh.spacing[axis]
+def _interpolation(source: Grid, target: Grid, component: int | None) -> LinearMap:
+    brackets = []
+    for axis, position in enumerate(target.positions if component is None else target.edge_positions(component)):
+        mesh, staggered = source.mesh, axis == component
+        place = (position - mesh.bounds[axis][0]) / mesh.spacing[axis] - 0.5 * staggered
         if mesh.periodic[axis]:
             before = np.floor(place)
         else:
-            last = mesh.points[axis] - 1
+            last = mesh.points[axis] - 1 - staggered
             place = np.clip(place, 0, last)
             before = np.minimum(np.floor(place), last - 1)
         indices = [(before.astype(int) + step) % mesh.points[axis] for step in (0, 1)]

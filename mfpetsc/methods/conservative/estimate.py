@@ -29,7 +29,10 @@ _CORNER_TRUST = 1.5
 _FIELDS = 15
 """What a search keeps, against the densities that one sweep may."""
 _ASKEW, _FEWEST_ASKEW = (0.4, 0.3), 5
-"""The shares of the intervals, and the least count, of meshes that have few points in common with the problem's."""
+"""The shares of the intervals, and the least count, of meshes that have few points in common with the problem's.
+
+Walls need only the coarser one.
+"""
 _FINER = (2, 4, 8, 16, 32, 64)
 _FINER_SEAMS, _FINER_GAPS = 4, 4
 """The least of these factors that resolves a jump in σ, and one that is taken to resolve any gap."""
@@ -119,7 +122,7 @@ class Estimate:
             order = SMOOTH if self._is_smooth else UPWINDED if self._is_upwinded() else ROUGH
             error = remaining(last, before, order, _CORNER_TRUST if own.cuts else 1.0)
         if error is not None and own.cuts:
-            error = max(error, *map(self._askew, _ASKEW))
+            error = max(error, *map(self._askew, _ASKEW if own.rims else _ASKEW[-1:]))
         level = self._finest.level
         narrow = level.narrow_terms()
         has_seams = level.is_rough([sigma for own in self._problem.populations for sigma in own.sigma])

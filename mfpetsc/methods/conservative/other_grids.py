@@ -13,8 +13,10 @@ from mfpetsc.methods.conservative.richardson import largest
 _MOST_ITERATIONS = 100
 _REDUCTION = 0.1
 """Of the first gap. An interpolated control may be within the tolerance, and yet no minimum of this grid."""
-_NEAR = 0.15
+NEAR = 0.15
 """A minimum that serves a comparison is sought to within this share of the difference."""
+_NEGLIGIBLE = 0.05
+"""Or to within this share of the tolerance, where the grids hardly differ."""
 
 
 def carried(control: Array, source: Conservative, target: Conservative) -> Array:
@@ -35,7 +37,7 @@ def minimum_on(formulation: Formulation, own: Search, mends: bool, other: Conser
             respond(search)  # It may show a valley that the problem's own mesh hides.
 
         def allowed() -> float:
-            return _NEAR * largest(search.costs - rival)
+            return max(NEAR * largest(search.costs - rival), _NEGLIGIBLE * search.gainful)
 
         search.descend(_REDUCTION, lambda: search.error <= allowed())
         costs = mend_substeps(search, 1.0).costs if mends else search.costs

@@ -7,9 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from mfpetsc._x import X
 from mfpetsc.arrays import Array
-from mfpetsc.driver.budget import FEWEST_PAIRS, first_pairs
+from mfpetsc.driver.budget import FEWEST_PAIRS
 from mfpetsc.driver.controls import load_control
 from mfpetsc.driver.session import ErrorBar, Outcome, Session
 from mfpetsc.equations.conservative import Conservative
@@ -28,7 +27,8 @@ from mfpetsc.formulations.stiff_target import StiffTarget, has_stiff_target
 from mfpetsc.methods.conservative.estimate import Estimate
 from mfpetsc.methods.conservative.finish import Mended, fill_vacuum, last_step, mend_substeps
 from mfpetsc.methods.conservative.levels import level_tolerance, plan_levels
-from mfpetsc.methods.conservative.other_grids import carried, minimum_on
+from mfpetsc.methods.conservative.other_grids import NEAR, carried, minimum_on
+from mfpetsc.methods.conservative.richardson import largest
 from mfpetsc.parallel.petsc import Owner
 from mfpetsc.results.archive import Archive
 from mfpetsc.results.record import MULTIPLIER
@@ -42,8 +42,6 @@ _LEAST_REDUCTION, _LEAST_PLAIN_REDUCTION = 0.01, 0.1
 """A plain search's last step does the rest."""
 _NEARLY_SOLVED = 10
 """A coarse level serves the error bar if its gap is within this multiple of what is allowed."""
-_CARRIED_PAIRS = 40
-"""The stiff directions of J are smooth, and stay the same on the next level. So many last pairs go there."""
 
 
 def formulate(session: Session[Conservative]) -> Formulation:
@@ -77,7 +75,8 @@ class _Run(Owner):
         self.idle: Flow | None = None
         self.response: Response | None = None
         self.mended: Mended | None = None
-        self.minima: dict[str, Array] = {}
+        self.minima: dict[int, tuple[Array, float]] = {}
+        """By coarse level, its costs and how far its search may have left them off."""
         self._coarse = self.own(Owner())
 
     def _build(self, level: int) -> tuple[int, Conservative]:
@@ -161,7 +160,6 @@ class _Run(Owner):
         reduction = float(np.clip(_REDUCTION * self.settings.tolerance, least, 1))
         try:
             self.search = search = formulation.search(self.scheme, self.start, tolerance, last)
-            self.start = replace(self.start, pairs=())
             progress.history[-1:] = [search.flow.cost]
             search.on_move = self._record
             if not progress.earlier and not self.is_warm:
@@ -210,7 +208,8 @@ class _Run(Owner):
         with fine.building() if level else nullcontext():
             start = self._carry(search, fine, level) if search else Start(fine.initial_control(), self.start.precision)
         if search and search.gap <= _NEARLY_SOLVED * search.enough:
-            self.minima[self.stages[progress.level].label] = search.costs
+            is_loose = search.goal.tolerance > self.settings.tolerance
+            self.minima[progress.level] = search.costs, search.error * is_loose
         progress.earlier = [*progress.earlier, progress.history] if search else []
         progress.history = []
         self.start = start
@@ -219,14 +218,9 @@ class _Run(Owner):
 
     def _carry(self, search: Search, fine: Conservative, level: int) -> Start:
         stepped = last_step(search) if self.formulation.is_plain else None
-        count = min(int(X("carry", 40)), first_pairs(math.prod(fine.control_shape[:3]) * fine.grid.mesh.size) - 1)
-        with self.scheme.transfer_to(fine) as transfer:
-            control = fine.within_bounds(transfer(search.flow.control if stepped is None else stepped))
-            pairs = [
-                (transfer(change), transfer(response)) for change, response in search.state.pairs[-count:] if count
-            ]
+        control = carried(search.flow.control if stepped is None else stepped, self.scheme, fine)
         precision = self.formulation.precision(level_tolerance(self.settings.tolerance, level), search)
-        return Start(control, precision, pairs, self.formulation.multiplier(search, fine))
+        return Start(control, precision, self.formulation.multiplier(search, fine))
 
     def _unfinished(self, status: str, hint: str) -> Outcome:
         """Save the state first, and then give the best control on the problem's own grid."""
@@ -247,7 +241,12 @@ class _Run(Owner):
         aside = partial(minimum_on, self.formulation, search, mended.has_descended)
         solver = aside if status in ("converged", "stalled") else lambda *_: None
         offset = float(np.abs(search.costs - search.flow.costs).sum())
-        estimate = Estimate(self.session, self.stages, mended.costs, self.minima, solver)
+        known = {
+            self.stages[level].label: costs
+            for level, (costs, error) in self.minima.items()
+            if error <= NEAR * largest(costs - mended.costs)
+        }
+        estimate = Estimate(self.session, self.stages, mended.costs, known, solver)
         return estimate.bar(mended.error, search.error + offset)
 
     def _outcome(self, best: Flow, status: str, hint: str | None) -> Outcome:
