@@ -55,7 +55,7 @@ def test_no_move_on_a_fine_scan_beats_the_minimiser(dimension, noise, seed):
 def test_derivative_in_a_move_is_the_curvature_times_the_way_to_the_minimiser(dimension, noise, seed):
     with drawn(dimension, noise, seed) as (chain, hamiltonian, control, psi):
         rises = chain.rises(psi)
-        slopes = hamiltonian.curvature(control) * (control - hamiltonian.minimiser(rises))
+        slopes = hamiltonian.curvature(control, np.ones(psi.shape)) * (control - hamiltonian.minimiser(rises))
         for slope, step in zip(slopes, 1e-7 * np.eye(len(control)), strict=True):
             step = step.reshape(-1, *[1] * dimension)
             rise = value_of(hamiltonian, control + step, rises) - value_of(hamiltonian, control - step, rises)

@@ -51,7 +51,7 @@ def test_loops_of_the_hamiltonian_agree_also_at_closed_faces_and_without_selecti
     control, rises = speed * random.normal(size=(3, *shape)), random.normal(size=(2, *shape))
     assert_alike("jump_rates", *np.zeros((3, *shape)), control, *sides, tolerance=1e-10)
     assert_alike("best_moves", np.zeros((3, *shape)), rises, 0.7, speed, *sides)
-    assert_alike("move_weights", np.zeros((3, *shape)), control, *sides, tolerance=1e-10)
+    assert_alike("move_weights", np.zeros((3, *shape)), control, random.random(shape), *sides, tolerance=1e-10)
     assert_alike("net_control", np.zeros(shape), control, *sides, tolerance=1e-5)
     slopes = np.zeros((5, *shape))
     assert_alike("coefficient_slopes", slopes, control, rises, random.random(shape), *sides, tolerance=1e-9)

@@ -65,8 +65,8 @@ class _Collector:
         self._chain.grid.add_rises(rises, found.value[None], np.full((1, *occupancy.shape), vacuum))
         rises /= occupancy + vacuum
         best = hamiltonian.minimiser(rises)
-        weight = hamiltonian.curvature(found.control)
-        weight *= occupancy / self.scale
+        share = occupancy / self.scale
+        weight = hamiltonian.curvature(found.control, share * (hamiltonian.gamma * share > _NO_WEIGHT))
         if j + 1 < first[k + 1]:
             later_best, later_weight, later_occupancy = self._parts.pop(p)
             floor = hamiltonian.gamma * self._vacua[p] / self.scale
@@ -79,5 +79,5 @@ class _Collector:
             self._parts[p] = best, weight, occupancy
             return
         np.subtract(found.control, best, out=self.direction[k, p], casting="same_kind")
-        np.multiply(weight, weight > _NO_WEIGHT, out=self.weight[k, p], casting="same_kind")
+        self.weight[k, p] = weight
         self.trust[k, p] = occupancy / (occupancy + self._vacua[p] * self._chain.steps[k])

@@ -143,20 +143,20 @@ def best_moves(best, rises, double gamma, double fastest, ahead, behind, faces, 
     best_run(out, out + a.size, out + 2 * a.size, data(rises, 2 * a.size), a, gamma, fastest)
 
 
-cdef wide weights_run(Out centred, Out forward, Out backward, In control, Axis a) noexcept nogil:
+cdef wide weights_run(Out centred, Out forward, Out backward, In control, In paying, Axis a) noexcept nogil:
     cdef Count i, n = a.size
     cdef Move c, f, b
     for i in range(n):
         c, f, b = move_of(a, i, CENTRED), move_of(a, i, FORWARD), move_of(a, i, BACKWARD)
-        centred[i] = c.weight * (1 - beyond(c, control[i], 1).share - beyond(c, control[i], -1).share)
-        forward[i] = f.weight * beyond(f, control[n + i], 1).share
-        backward[i] = b.weight * beyond(b, control[2 * n + i], -1).share
+        centred[i] = paying[i] * c.weight * (1 - beyond(c, control[i], 1).share - beyond(c, control[i], -1).share)
+        forward[i] = paying[i] * f.weight * beyond(f, control[n + i], 1).share
+        backward[i] = paying[i] * b.weight * beyond(b, control[2 * n + i], -1).share
 
 
-def move_weights(weights, control, ahead, behind, faces, double blend):
+def move_weights(weights, control, paying, ahead, behind, faces, double blend):
     cdef Axis a = axis_of(ahead, behind, faces, blend)
     cdef double *out = data(weights, 3 * a.size, True)
-    weights_run(out, out + a.size, out + 2 * a.size, data(control, 3 * a.size), a)
+    weights_run(out, out + a.size, out + 2 * a.size, data(control, 3 * a.size), data(paying, a.size), a)
 
 
 cdef struct Slopes:

@@ -120,11 +120,13 @@ def best_moves(
     best[moves.selectivity == _LEAST_SELECTIVITY] = 0
 
 
-def move_weights(weights: Array, control: Array, ahead: Array, behind: Array, faces: Array, blend: float) -> None:
-    """κφ of each move."""
+def move_weights(
+    weights: Array, control: Array, paying: Array, ahead: Array, behind: Array, faces: Array, blend: float
+) -> None:
+    """κφ of each move, times `paying`."""
     moves = _Moves(ahead, behind, faces, blend)
     above, below, onward, back = moves.parts(control)
-    np.multiply(moves.weight, [1 - above.share - below.share, onward.share, back.share], out=weights)
+    np.multiply(paying * moves.weight, [1 - above.share - below.share, onward.share, back.share], out=weights)
 
 
 def coefficient_slopes(

@@ -67,12 +67,11 @@ class Hamiltonian:
         bounds = self._population.definition.control_bounds
         return control.clip(*bounds) if bounds else control
 
-    def curvature(self, control: Array) -> Array:
-        """γκφ, which is ∂²H/∂a² at the minimiser. ∂H/∂a is this times a − minimiser."""
-        weights = np.empty((len(self._axes), MOVES, *self._grid.shape))
+    def curvature(self, control: Array, mass: Array) -> Array:
+        """A mass times γκφ, which is ∂²H/∂a² at the minimiser. ∂H/∂a is that times a − minimiser."""
+        weights, paying = np.empty((len(self._axes), MOVES, *self._grid.shape)), self.gamma * mass
         for axis, moves in enumerate(self._by_axis(control)):
-            loops.move_weights(weights[axis], moves, *self._axes[axis])
-        weights *= self.gamma
+            loops.move_weights(weights[axis], moves, paying, *self._axes[axis])
         return weights.reshape(control.shape)
 
     def sensitivity(self, control: Array, rises: Array, occupancy: Array, at_stake: Array) -> Coefficients:
@@ -82,8 +81,8 @@ class Hamiltonian:
         slopes = np.empty((5, *grid.shape))
         for axis, moves in enumerate(self._by_axis(control)):
             loops.coefficient_slopes(slopes, moves, rises[axis], paying, *self._axes[axis])
-            found.by_axis[axis] = slopes[:3]
-            found.by_axis[axis, :2] += grid.ahead(slopes[3:], axis)
+            np.add(slopes[:2], grid.ahead(slopes[3:], axis), out=found.by_axis[axis, :2])
+            found.diffusion[axis] = slopes[2]
         np.negative(at_stake, out=found.loss)
         found.cost[...] = occupancy
         return found

@@ -20,8 +20,11 @@ from mfpetsc.methods.conservative.richardson import ROUGH, SMOOTH, UPWINDED, lar
 from mfpetsc.problem.data.people import People
 from mfpetsc.problem.expressions.terms import Term
 
-Solver = Callable[[Conservative, Array], Array | None]
-"""Gives each population's cost on another grid, or None if that cannot be had. It is told those to compare with."""
+Solver = Callable[[Conservative, Array, float], Array | None]
+"""Gives each population's cost on another grid, or None if that cannot be had.
+
+It is told those to compare with, and the difference below which that comparison does not matter.
+"""
 _AFFORDABLE = 1_200_000
 """Points times steps, for a grid that is finer than the problem's own."""
 _CORNER_TRUST = 1.5
@@ -86,13 +89,13 @@ class Estimate:
             isinstance(source, People) and source.width < max(self._own.geometry.mesh.spacing) for source in sources
         )
 
-    def _on(self, geometry: Geometry, times: Array, rival: Array, lean: float = 0.0) -> Array | None:
+    def _on(self, geometry: Geometry, times: Array, rival: Array, lean: float = 0.0, slight: float = 0.0) -> Array | None:
         label = Stage(geometry, times).label + (f", leaning {lean:+g}" if lean else "")
         if label not in self._known:
             self._known[label] = None
             # Another grid's point may fall on a singularity that the user's avoids.
             with suppress(BreakdownError, InputError), self._session.build(geometry, times, lean) as scheme:
-                self._known[label] = self._solver(scheme, rival)
+                self._known[label] = self._solver(scheme, rival, slight)
         return self._known[label]
 
     def _change(self, one: tuple[Geometry, Array], other: tuple[Geometry, Array]) -> Array | None:
@@ -122,7 +125,8 @@ class Estimate:
             order = SMOOTH if self._is_smooth else UPWINDED if self._is_upwinded() else ROUGH
             error = remaining(last, before, order, _CORNER_TRUST if own.cuts else 1.0)
         if error is not None and own.cuts:
-            error = max(error, *map(self._askew, _ASKEW if own.rims else _ASKEW[-1:]))
+            for share in _ASKEW if own.rims else _ASKEW[-1:]:
+                error = self._askew(share, error)
         level = self._finest.level
         narrow = level.narrow_terms()
         has_seams = level.is_rough([sigma for own in self._problem.populations for sigma in own.sigma])
@@ -138,7 +142,7 @@ class Estimate:
             self._doubts.append("a gap in domain.obstacle, or an exit, is only a cell or two wide. Raise domain.points")
         return max((part for part in (error, lost) if part is not None), default=None)
 
-    def _askew(self, share: float) -> float:
+    def _askew(self, share: float, error: float) -> float:
         """The error of a wall or a rim depends on where it lies in the cells. Nested meshes can hide that."""
         own, times = self._own.geometry, self._own.times
         intervals = [
@@ -146,8 +150,9 @@ class Estimate:
             for n, ranks in zip(own.mesh.intervals, self._session.setting.layout, strict=True)
         ]
         other = lay_out(self._problem, own.mesh.with_intervals(intervals))
-        change = self._change((own, times), (other, times)) if stands_in(other, own) else None
-        return 0.0 if change is None else largest(change) / (share**-2 - 1)
+        multiple = share**-2 - 1
+        costs = self._on(other, times, self._costs, slight=multiple * error) if stands_in(other, own) else None
+        return error if costs is None else max(error, largest(costs - self._costs) / multiple)
 
     def _beyond_the_mesh(self, narrow: list[Term], least: int) -> float | None:
         """By a mesh, at `least` so much finer, that resolves gaps and `narrow` terms; or by leaning the averages."""

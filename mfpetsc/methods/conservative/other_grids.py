@@ -24,7 +24,7 @@ def carried(control: Array, source: Conservative, target: Conservative) -> Array
         return target.within_bounds(transfer(control))
 
 
-def minimum_on(formulation: Formulation, own: Search, mends: bool, other: Conservative, rival: Array) -> Array:
+def minimum_on(formulation: Formulation, own: Search, mends: bool, other: Conservative, rival: Array, slight: float) -> Array:
     """From the end of the run's `own` search, to be compared with `rival`. `mends` says whether that needed it."""
     session = own.session
     session.observer.note(f"For the error bar: {other.grid.mesh.label}, {len(other.steps)} steps")
@@ -37,7 +37,7 @@ def minimum_on(formulation: Formulation, own: Search, mends: bool, other: Conser
             respond(search)  # It may show a valley that the problem's own mesh hides.
 
         def allowed() -> float:
-            return max(NEAR * largest(search.costs - rival), _NEGLIGIBLE * search.gainful)
+            return max(NEAR * max(largest(search.costs - rival), slight), _NEGLIGIBLE * search.gainful)
 
         search.descend(_REDUCTION, lambda: search.error <= allowed())
         costs = mend_substeps(search, 1.0).costs if mends else search.costs
