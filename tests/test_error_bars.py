@@ -106,7 +106,7 @@ def test_fast_drift_is_solved_on_a_finer_mesh_and_stored_on_the_users():
     swaying = Linear(((-1, 1),), 1, 0.25, 1, "exp(-x**2 / 0.05)", "x**2", drift="5 * sin(40 * pi * t)")
     output = cli("run", write_problem(swaying.tables([61], 20)), "--out", "out", "--no-plots")
     solution, minimum = mfpetsc.read("out"), swaying.minimum([400], 1600)[0]
-    assert "works on 121 points inside" in output
+    assert "works on 241 points inside" in output
     assert solution.density.shape == (21, 61) and trapezoid(solution.density[-1], solution.x) == pytest.approx(1)
     assert abs(solution.cost - minimum) <= 2 * solution.cost_error <= 0.2 * minimum
 

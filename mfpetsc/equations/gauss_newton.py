@@ -14,7 +14,6 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from mfpetsc._x import X
 from mfpetsc.arrays import Array
 from mfpetsc.equations.chain import Chain
 from mfpetsc.equations.flow import Flow
@@ -54,7 +53,7 @@ class GaussNewton(Owner):
     def inverse(self, flow: Flow, gradient: Gradient) -> Callable[[Array], Array] | None:
         """What applies H⁻¹W to a direction, if any cost is stiff."""
         chain = self._chain
-        if not self._models or chain.team.sum(float(np.abs(gradient.weight - self._weight).sum())) > X("moved", _MOVED):
+        if not self._models or chain.team.sum(float(np.abs(gradient.weight - self._weight).sum())) > _MOVED:
             self.destroy()
             self._models = {}
             for p in np.flatnonzero(np.any(stiff_costs(chain, flow), axis=0)) if self._is_affordable() else ():

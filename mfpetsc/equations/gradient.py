@@ -42,9 +42,7 @@ class _Collector:
     def __init__(self, chain: Chain, flow: Flow, tolerance: float) -> None:
         self._chain = chain
         self._schedule = flow.schedule
-        self._vacua = (
-            _VACUUM * tolerance * chain.level.masses / chain.grid.mesh.size
-        )
+        self._vacua = _VACUUM * tolerance * chain.level.masses / chain.grid.mesh.size
         self._parts: dict[int, tuple[Array, Array, Array]] = {}
         shape = chain.control_shape
         self.scale = float(chain.gammas @ chain.level.masses * chain.horizon)

@@ -15,7 +15,7 @@ from mfpetsc.equations.fokker_planck import TIGHT, Precision
 from mfpetsc.equations.hjb import Response
 from mfpetsc.equations.stiffness import stiff_costs
 from mfpetsc.formulations.cost import ReducedCost
-from mfpetsc.formulations.responses import follow_responses
+from mfpetsc.formulations.responses import follow_responses, respond
 from mfpetsc.formulations.search import Goal, Search
 from mfpetsc.solvers.state import Solver
 
@@ -25,6 +25,8 @@ _STRICTER = 10
 """By this factor, for a search that must go on to a far smaller gap than its tolerance."""
 _ROUGH_LEVEL, _ROUGH_TOLERANCE = 3, 0.3
 """Under a stiff running cost, so coarse a level is solved only so far. The next starts with a larger gap anyway."""
+_POOR = 0.3
+"""The gap of a poor start, as a share of its effort."""
 _LOOSE = 0.01
 """The share of the allowed gap that the error of a forward action may take."""
 
@@ -73,8 +75,13 @@ class Formulation(ABC):
     def certify(self, outcome: Outcome, objective: ReducedCost, response: Response | None, residual: float) -> Outcome:
         """With what is known of its optimality, given the last best response if none gained."""
 
-    def enter(self, search: Search) -> None:  # noqa: B027
-        """Prepare a search that goes on from another grid's control."""
+    def enter(self, search: Search) -> None:
+        """Prepare a search that goes on from another grid's control.
+
+        That can be poor where it meets a wall, and a best response mends it faster than the solver.
+        """
+        if search.assess() > _POOR * search.effort and not stiff_costs(search.scheme, search.flow)[0].any():
+            respond(search)
 
     def multiplier(self, search: Search, scheme: Conservative) -> Array | None:
         """That of a constraint, on the mesh of any scheme."""

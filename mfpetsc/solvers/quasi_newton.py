@@ -10,7 +10,6 @@ from functools import partial
 import numpy as np
 
 import mfpetsc.loops as loops
-from mfpetsc._x import X
 from mfpetsc.arrays import Array, batches
 from mfpetsc.parallel.team import Team
 from mfpetsc.solvers.line_search import Armijo, Trial
@@ -56,9 +55,7 @@ class Minimiser:
         if free is not None:
             projected = replace(gradient, direction=gradient.direction * free)
         step, plain = self.descent(projected, pairs, team)
-        if gradient.trust is not None and not X(
-            "notrust"
-        ):  # Where J hardly depends on the control, the pairs say nothing of it.
+        if gradient.trust is not None:  # Where J hardly depends on the control, the pairs say nothing of it.
             for k in batches(step):
                 step[k] += (1 - gradient.trust[k]) * (np.float32(plain) * gradient.direction[k] - step[k])
         if free is not None:
@@ -88,10 +85,6 @@ class Minimiser:
             return None
         del change
         point = objective.evaluate(control)
-        if X("say"):
-            print(
-                f"   len {length:.3g} rise {objective.rise(state.point, point):.3g} foreseen {foreseen:.3g} max {abs(state.plan.step).max():.3g} res {state.plan.residual:.3g}"
-            )
         return Trial(state.after(point), objective.rise(state.point, point), foreseen)
 
 
@@ -108,8 +101,6 @@ class RootFinder(Minimiser):
         assert state.plan
         trial = self.assess(state.after(state.objective.evaluate(state.stepped(state.plan.step, length))))
         rise = trial.residuals[-1] - max(state.residuals[-self.window :])
-        if X("say"):
-            print(f"   A len {length:.3g} res {trial.residuals[-1]:.3g}")
         return Trial(trial, rise, -2 * length * state.plan.residual - 1e-300)
 
 

@@ -89,7 +89,9 @@ class Estimate:
             isinstance(source, People) and source.width < max(self._own.geometry.mesh.spacing) for source in sources
         )
 
-    def _on(self, geometry: Geometry, times: Array, rival: Array, lean: float = 0.0, slight: float = 0.0) -> Array | None:
+    def _on(
+        self, geometry: Geometry, times: Array, rival: Array, lean: float = 0.0, slight: float = 0.0
+    ) -> Array | None:
         label = Stage(geometry, times).label + (f", leaning {lean:+g}" if lean else "")
         if label not in self._known:
             self._known[label] = None

@@ -24,7 +24,9 @@ def carried(control: Array, source: Conservative, target: Conservative) -> Array
         return target.within_bounds(transfer(control))
 
 
-def minimum_on(formulation: Formulation, own: Search, mends: bool, other: Conservative, rival: Array, slight: float) -> Array:
+def minimum_on(
+    formulation: Formulation, own: Search, mends: bool, other: Conservative, rival: Array, slight: float
+) -> Array:
     """From the end of the run's `own` search, to be compared with `rival`. `mends` says whether that needed it."""
     session = own.session
     session.observer.note(f"For the error bar: {other.grid.mesh.label}, {len(other.steps)} steps")

@@ -8,7 +8,7 @@ from mfpetsc.model.term import Coefficients
 from mfpetsc.problem.mesh import Mesh
 
 _FACTORS = np.array([1, 2, 4, 8])
-_SMEARING = 0.15
+_SMEARING = 0.05
 """The share of the diffusion that upwinding may add because of that."""
 
 
