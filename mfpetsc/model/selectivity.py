@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from mfpetsc.model.edge_terms import EdgeTerms
-from mfpetsc.model.term import Coefficients, Derivative, Frozen, ModelTerm
+from mfpetsc.model.edge_term import EdgeTerm
 from mfpetsc.problem.definition.schema import Population
 from mfpetsc.problem.expressions.calculus import evaluate
 from mfpetsc.space.level import DiscretePopulation
@@ -36,21 +35,14 @@ def _only_control_compresses(own: Population) -> bool:
     return all(term.is_zero for term in drifts) and not any(term.names - {"t"} for term in own.sigma)
 
 
-class Selectivity(ModelTerm):
+class Selectivity(EdgeTerm):
     """The frozen density can pass a jam density that the true one never does.
 
     A ceiling keeps the search from packing mass to where s = 1 − ρ, say, is large again and steering cheap.
     """
 
+    coefficient = "selectivity"
+
     def __init__(self, population: DiscretePopulation) -> None:
-        super().__init__(population)
         ceiling = jam_density(population) if _only_control_compresses(population.definition) else None
-        self._terms = EdgeTerms(population, population.definition.selectivity, ceiling)
-        self.reads_density = self._terms.is_coupled
-        self.is_steady = self._terms.is_steady
-
-    def add(self, frozen: Frozen, coefficients: Coefficients) -> None:
-        self._terms.add(frozen, coefficients.selectivity)
-
-    def pull_back(self, frozen: Frozen, sensitivity: Coefficients, derivative: Derivative) -> None:
-        self._terms.pull_back(frozen, sensitivity.selectivity, derivative)
+        super().__init__(population, population.definition.selectivity, ceiling)
