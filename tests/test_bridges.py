@@ -46,6 +46,14 @@ def test_bridge_in_the_plane_costs_the_sum_of_its_axes():
     assert found.cost == pytest.approx(cost, abs=found.cost_error)
 
 
+def test_converged_bridge_has_an_error_bar_also_if_its_last_step_uses_up_the_gap():
+    bump = "exp(-(x + 1.5)^2 / 0.1)"
+    model = {"sigma": 0.22, "initial": bump, "final": f"{bump} + 0.004 * exp(-(x - 1.8)^2 / 0.1)", "normalize": True}
+    tables = {"domain": {"bounds": [-3, 3], "points": 201}, "time": {"horizon": 1, "steps": 40}, "model": model}
+    found = solve(tables, {"cost.gamma": 1})
+    assert found.status == "converged" and found.cost_error < 0.02 * found.cost
+
+
 def test_attraction_does_not_move_the_mean_and_the_final_density_is_scaled_to_the_mass():
     found = solve(SMALL, {"model.interaction": 0.5, "model.normalize": False})
     assert found.summary["mass_final"] == pytest.approx(0.3 * np.sqrt(2 * np.pi), rel=1e-5)

@@ -34,8 +34,10 @@ _FIELDS = 15
 _ASKEW, _FEWEST_ASKEW = (0.4, 0.3), 5
 """The shares of the intervals, and the least count, of meshes that have few points in common with the problem's.
 
-Walls need only the coarser one.
+Walls that are no rims need only the coarser one.
 """
+_UNSEEN_ORDER = 1.5
+"""At which their error is taken to fall, where no three meshes show the order."""
 _FINER = (2, 4, 8, 16, 32, 64)
 _FINER_SEAMS, _FINER_GAPS = 4, 4
 """The least of these factors that resolves a jump in σ, and one that is taken to resolve any gap."""
@@ -126,9 +128,8 @@ class Estimate:
             before = self._change((others[0], half), (others[1], half)) if others[1:] else None
             order = SMOOTH if self._is_smooth else UPWINDED if self._is_upwinded() else ROUGH
             error = remaining(last, before, order, _CORNER_TRUST if own.cuts else 1.0)
-        if error is not None and own.cuts:
-            for share in _ASKEW if own.rims else _ASKEW[-1:]:
-                error = self._askew(share, error)
+            for share in _ASKEW if own.rims or before is None else _ASKEW[-1:] if own.cuts else ():
+                error = self._askew(share, error, 2 if before is not None else _UNSEEN_ORDER)
         level = self._finest.level
         narrow = level.narrow_terms()
         has_seams = level.is_rough([sigma for own in self._problem.populations for sigma in own.sigma])
@@ -144,15 +145,15 @@ class Estimate:
             self._doubts.append("a gap in domain.obstacle, or an exit, is only a cell or two wide. Raise domain.points")
         return max((part for part in (error, lost) if part is not None), default=None)
 
-    def _askew(self, share: float, error: float) -> float:
-        """The error of a wall or a rim depends on where it lies in the cells. Nested meshes can hide that."""
+    def _askew(self, share: float, error: float, order: float) -> float:
+        """Nested meshes can agree by chance: if there are only two, or if a wall lies alike in their cells."""
         own, times = self._own.geometry, self._own.times
         intervals = [
             max(int(share * n) | 1, ranks, _FEWEST_ASKEW)
             for n, ranks in zip(own.mesh.intervals, self._session.setting.layout, strict=True)
         ]
         other = lay_out(self._problem, own.mesh.with_intervals(intervals))
-        multiple = share**-2 - 1
+        multiple = share**-order - 1
         costs = self._on(other, times, self._costs, slight=multiple * error) if stands_in(other, own) else None
         return error if costs is None else max(error, largest(costs - self._costs) / multiple)
 

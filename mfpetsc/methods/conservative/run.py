@@ -235,7 +235,8 @@ class _Run(Owner):
         return self._outcome(self.search.flow if self.search else finest.forward(control), status, hint)
 
     def _error_bar(self, search: Search, status: str) -> ErrorBar | None:
-        if not math.isfinite(search.gap) or not (self.formulation.lowers_cost or search.gap <= search.gainful):
+        is_near = status == "converged" or search.gap <= search.gainful
+        if not math.isfinite(search.gap) or not (self.formulation.lowers_cost or is_near):
             return None
         mended = self.mended or Mended(status, search.costs)
         aside = partial(minimum_on, self.formulation, search, mended.has_descended)
