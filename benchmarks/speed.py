@@ -24,8 +24,8 @@ from timing import (
 )
 
 VORTEX, VORTEX_3D = str(PROBLEMS / "vortex-2d.toml"), str(PROBLEMS / "vortex-3d.toml")
-FIRST_RELEASE = "af4851a"
-ITS_CASES = ("sznajd", "hegselmann-krause", "crowd", "mass-transfer", "evacuation-2d", "opinions-2d", "swarm-3d")
+RELEASE = "1575f38"
+CASES = sorted(path.stem for path in (PROBLEMS.parents[1] / "configs").glob("*.toml"))
 LARGE = {"domain.points": [241, 145], "time.steps": 120}
 
 
@@ -59,19 +59,19 @@ def slower(what: str, ours: Run, against: str, theirs: Run, most: float | None =
 
 def cases(repeats: int) -> Iterator[Row]:
     ratios = []
-    with unpacked(FIRST_RELEASE) as release:
-        for case in ITS_CASES:
+    with unpacked(RELEASE, compiled=True) as release:
+        for case in CASES:
             ours, theirs = alternate(repeats, *(Command("run", case, {}, source=s) for s in (None, release)))
-            what, against = f"{case}, J = {ours.summary['cost']:.6f}", f"{FIRST_RELEASE}, {theirs.summary['cost']:.6f}"
-            yield (row := faster(what, ours, against, theirs, 3 if case == "mass-transfer" else None))
+            what, against = f"{case}, J = {ours.summary['cost']:.6f}", f"{RELEASE}, {theirs.summary['cost']:.6f}"
+            yield (row := slower(what, ours, against, theirs))
             ratios.append(row.ratio)
-    yield Row("their geometric mean", "", "", "", statistics.geometric_mean(ratios), least=2)
+    yield Row("their geometric mean", "", "", "", statistics.geometric_mean(ratios), most=1.2)
 
 
 def large(repeats: int) -> Iterator[Row]:
-    with unpacked(FIRST_RELEASE) as release:
+    with unpacked(RELEASE, compiled=True) as release:
         ours, theirs = alternate(repeats, *(Command("run", "evacuation-2d", LARGE, source=s) for s in (None, release)))
-    yield faster("evacuation-2d, 241 × 145, 120 steps", ours, FIRST_RELEASE, theirs, 2)
+    yield slower("evacuation-2d, 241 × 145, 120 steps", ours, RELEASE, theirs)
     yield Row("its memory, in GB", "", "", "", ours.megabytes * 2**20 / 1e9, most=1)
     runs = (Command("simulate", "evacuation-2d", LARGE | {"time.steps": n}, whole=True) for n in (600, 60))
     long, short = alternate(1, *runs)

@@ -73,11 +73,16 @@ def execute(command: Command) -> Run:
 
 
 @contextmanager
-def unpacked(commit: str) -> Iterator[Path]:
-    """A commit of this repository, in a temporary folder."""
+def unpacked(commit: str, compiled: bool = False) -> Iterator[Path]:
+    """A commit of this repository, in a temporary folder. It may have its loops `compiled`."""
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(["git", "-C", PROBLEMS.parents[1], "archive", commit], capture_output=True, check=True)
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        if compiled:
+            install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", "built", "."]
+            subprocess.run(install, cwd=folder, check=True, capture_output=True)
+            (library,) = Path(folder, "built/mfpetsc/loops").glob("*.so")
+            library.rename(Path(folder, "mfpetsc/loops", library.name))
         subprocess.run([sys.executable, "-m", "compileall", "-q", f"{folder}/mfpetsc"], check=True)
         yield Path(folder)
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from exact import Linear
 from scipy.integrate import trapezoid
-from support import SMALL, cli, problem, session, solve, summary, write_problem
+from support import SMALL, cli, linear_quadratic, problem, session, solve, summary, write_problem
 
 import mfpetsc
 from mfpetsc.results.digits import with_error
@@ -31,9 +31,12 @@ def test_sample_of_the_corpus_lies_within_three_narrow_bars(family):
     assert abs(solution.cost - minimum) <= 3 * solution.cost_error <= 0.1 * minimum
 
 
-@pytest.mark.parametrize(("points", "steps", "part"), [(61, 200, "space"), (801, 6, "time")])
+@pytest.mark.parametrize(("points", "steps", "part"), [(121, 400, "space"), (801, 6, "time")])
 def test_errors_of_space_and_time_are_told_apart(points, steps, part):
-    found, minimum = solve(families.HILLY.tables([points], steps)).summary, families.HILLY.minimum([1200], 600)[0]
+    tables, minimum = linear_quadratic([points], steps)
+    if part == "space":  # That problem has no error of space.
+        tables, minimum = families.HILLY.tables([points], steps), families.HILLY.minimum([1200], 600)[0]
+    found = solve(tables).summary
     assert found[f"cost_error_{part}"] == pytest.approx(abs(found["cost"] - minimum), rel=0.4)
     assert found[f"cost_error_{part}"] > 0.9 * found["cost_error"]
     assert (found["points"], found["steps"]) == ([points], steps)

@@ -123,7 +123,6 @@ class Bridge(Formulation):
                 search.objective.plain_gradient(search.flow)
                 candidates.append(search.objective.evaluate(best_response(scheme, search.flow).control))
         objective = stiffened(search)
-        search.state = replace(search.state, violations=())
         search.move(min(candidates, key=lambda flow: objective.costs(flow).sum()), objective)
 
     def explore(self, search: Search, is_fresh: bool) -> str:

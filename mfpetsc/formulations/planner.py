@@ -13,12 +13,16 @@ from mfpetsc.formulations.cost import ReducedCost
 from mfpetsc.formulations.formulation import Formulation, Start
 from mfpetsc.formulations.responses import settle
 from mfpetsc.formulations.search import Goal, Search
+from mfpetsc.model.functional import Functional
+from mfpetsc.model.hamiltonian import MOVES
 from mfpetsc.solvers.lbfgs import Lbfgs
 from mfpetsc.solvers.quasi_newton import Minimiser
 from mfpetsc.solvers.state import Solver
 
 _RETURNED, _SAME_VALLEY = 0.25, 0.1
 """A rival that is still worse has come back, once its distance is below this share of its first, and below this."""
+_UNEXPLAINED = 0.05
+"""The share of a rise of J that its convex terms may leave unexplained."""
 
 
 class Planner(Formulation):
@@ -56,7 +60,7 @@ class Planner(Formulation):
             has_moved = self._try_start(search, scheme.within_bounds(scheme.no_control), is_fresh=True)
         for sign in () if scheme.system.is_convex else (1, -1):
             kicked = scheme.within_bounds(search.flow.control + sign * smooth_control(scheme, 0))
-            if not search.is_spent:
+            if not search.is_spent and not _is_convex_towards(search, kicked):
                 note("  Trying a kicked control as another start.")
                 has_moved |= self._try_start(search, kicked)
         return settle(search)[0] if has_moved else status
@@ -76,3 +80,27 @@ class Planner(Formulation):
                 search.move(rival.flow, rival.objective)
                 return True
         return False
+
+
+def _is_convex_towards(search: Search, control: Array) -> bool:
+    """Whether J rises towards a control by about what its convex terms explain: then no valley lies between.
+
+    At a minimum those are ½γ ∫∫ |Δu|²ρ, and the costs' excess over their tangents if that is positive.
+    """
+    scheme, own, level = search.scheme, search.flow, search.scheme.level
+    try:
+        other = search.objective.evaluate(control)
+    except BreakdownError:
+        return False
+
+    def excess(cost: Functional, k: int) -> float:
+        time, here, there = scheme.times[k], own.density[k], other.density[k]
+        rise = cost.field(time, there) - cost.field(time, here) - cost.first_variation(time, here) * (there - here)
+        return max(level.integrate(rise.clip(0) if len(scheme.problem.couplings) == 1 else rise), 0)
+
+    explained = excess(scheme.system.terminal, -1)
+    explained += scheme.time_weights @ [excess(scheme.system.running, k) for k in range(len(scheme.times))]
+    for k, length in enumerate(scheme.steps):
+        squares = ((control[k] - own.control[k])[:, ::MOVES] ** 2).sum(axis=1)
+        explained += length * scheme.gammas @ level.integrate_each(squares * other.during(k)) / 2
+    return abs(other.cost - own.cost - explained) < _UNEXPLAINED * explained

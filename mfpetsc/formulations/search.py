@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import cast
 
@@ -152,6 +152,7 @@ class Search:
         J is flat at its minimum, so the tolerance alone would leave the control no better on a finer grid.
         """
         wanted = reduction * self.assess()
+        self.state = replace(self.state, violations=self.state.violations[-1:])
         polish = _POLISH if self.goal.is_stationary else 0
         steps = 0
         with stage("update"):
@@ -166,6 +167,8 @@ class Search:
                 if is_done or self.is_spent or not self._step(persist=not is_near):
                     if self.resolve():
                         continue
+                    # A constraint that is met may leave too little to gain for the stricter share to be reached.
+                    is_near |= bool(self.state.violations) and gap <= self.gainful and self.is_feasible(self.flow)
                     return "converged" if is_near else "max_iterations" if self.is_spent else "stalled"
                 if is_near:
                     polish -= 1 if self.assess() < gap / 2 else _POOR_POLISH
