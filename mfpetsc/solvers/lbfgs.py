@@ -30,7 +30,8 @@ class Lbfgs:
             products = np.array(loops.weighted_products(weight, change, response, step))
             curvature, change_size, along, response_size = team.sum(products)
             if curvature > self.least_cosine * math.sqrt(change_size * response_size):
-                plain = plain if used else curvature / response_size
+                # The metric is the least curvature of a convex J, so θ is at most 1.
+                plain = plain if used else min(1.0, curvature / response_size)
                 used.append((change, response, curvature, along / curvature))
                 loops.add_scaled(step, -along / curvature, response)
         factor = plain
