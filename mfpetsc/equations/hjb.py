@@ -49,7 +49,9 @@ def best_response(chain: Chain, flow: Flow) -> Response:
                 earlier = step.cost_ahead(flow.control[k, p], present[p])
                 foreseen = best[p] + (earlier - present[p])
                 present[p] = earlier
-                control[k, p], found = step.optimise(best[p], foreseen if is_alike[p] else None)
+                guess = control[k + 1, p] if k + 1 < count else None
+                first = foreseen if is_alike[p] else step.first_pass(best[p], guess)
+                control[k, p], found = step.optimise(best[p], first)
                 is_alike[p] = step.is_settled(foreseen, found, best[p])
                 best[p] = found
             chain.on_step("response", count - k, count)
@@ -96,15 +98,22 @@ class _Step:
         self._stepper.load(self._hamiltonian, control, self._length)
         return self._stepper.advance(later, _TOLERANCE)
 
-    def _best(self, value: Array) -> Array:
-        return self._hamiltonian.admissible(self._hamiltonian.minimiser(self._chain.rises(value), self._fastest))
+    def _best(self, rises: Array) -> Array:
+        return self._hamiltonian.admissible(self._hamiltonian.minimiser(rises, self._fastest))
 
-    def optimise(self, later: Array, earlier: Array | None) -> tuple[Array, Array]:
-        """The best control and its ψ at the step's start, from an estimate of that if there is one."""
-        if earlier is None:
-            earlier = self.cost_ahead(self._best(later), later)
+    def first_pass(self, later: Array, guess: Array | None) -> Array:
+        """ψ at the step's start, under the control that is best at its end, or its mean with a `guess`."""
+        at_end = self._best(self._chain.rises(later))
+        return self.cost_ahead(at_end if guess is None else (at_end + guess) / 2, later)
+
+    def optimise(self, later: Array, earlier: Array) -> tuple[Array, Array]:
+        """The best control and its ψ at the step's start, from an estimate of that."""
+        at_end = self._chain.rises(later)
         for _ in range(_MOST_PASSES):
-            control = self._best((earlier + later) / 2)
+            at_start = self._chain.rises(earlier)
+            # The mean of the two, but a steep ψ at the end flattens at once and must not set the pace.
+            size = np.abs(at_start)
+            control = self._best(at_start + np.minimum(np.maximum((at_end - at_start) / 2, -size), size))
             before, earlier = earlier, self.cost_ahead(control, later)
             if self.is_settled(before, earlier, later):
                 break
