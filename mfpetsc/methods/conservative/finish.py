@@ -35,6 +35,7 @@ def fill_vacuum(search: Search, response: Response, stepped: Array | None) -> No
     The `stepped` control is tried first in place of the search's own.
     """
     own = search.flow.control
+    search.move(search.flow)  # The sweeps below need the room of its plan.
     for control, vacuum in ((stepped, _WIDE_VACUUM), (own, _WIDE_VACUUM), (own, VACUUM)):
         if control is None:
             continue
