@@ -19,8 +19,9 @@ def test_cost_falls_at_second_order_within_few_iterations():
         found = solve(tables)
         assert found.status == "converged" and found.summary["iterations"] <= 30
         assert found.summary["final_distance"] <= 5e-4
-        errors.append(abs(found.cost - cost))
-        assert errors[-1] < found.cost_error
+        assert abs(found.cost - cost) < found.cost_error
+        # The default tolerance leaves more error than the finer grid does.
+        errors.append(abs(solve(tables, {"solver.tolerance": 1e-6}).cost - cost))
     assert errors[0] / errors[1] > 4**1.8
 
 
