@@ -39,8 +39,8 @@ def load_control(archive: Archive, scheme: Scheme, name: str | None = None) -> A
     found, names = _names(archive, scheme, [name] if name else [MOVES_NAME, STEP_CONTROL])
     count = archive.shape(names[0])[0]
     is_own_grid = archive.mesh == scheme.grid.mesh and np.array_equal(archive.times, scheme.times)
-    control = scheme.level.allocate(scheme.control_shape)
-    if is_own_grid and count == len(control):
+    if is_own_grid and count == scheme.control_shape[0]:
+        control = scheme.level.allocate(scheme.control_shape)
         for k in range(count):
             blocks = [archive.blocks(each, range(k, k + 1), scheme.grid.box, scheme.team)[0] for each in names]
             values = np.moveaxis(np.array(blocks), -1, 1)
@@ -48,6 +48,7 @@ def load_control(archive: Archive, scheme: Scheme, name: str | None = None) -> A
         return control
     _ensure_covered(archive, scheme)
     component = _interpolant(archive, *_names(archive, scheme, [name] if name else [NET_CONTROL, found]))
+    control = np.zeros(0)
     with scheme.team.locally():
         control = scheme.sample_control(component)
     scheme.team.check()

@@ -6,7 +6,6 @@ from functools import partial
 from mfpetsc.arrays import Array
 from mfpetsc.equations.conservative import Conservative
 from mfpetsc.equations.fokker_planck import Precision
-from mfpetsc.equations.gradient import control_gradient
 from mfpetsc.formulations.cost import ReducedCost
 from mfpetsc.formulations.game import deviation_cost
 
@@ -17,7 +16,7 @@ def linearise(scheme: Conservative, control: Array) -> tuple[Callable[[Array], f
     """J and its derivative at a control. In a game, J is what agents pay while the flow stays that control's."""
     objective = ReducedCost(scheme, _FULL, scheme.schedule)
     flow = objective.evaluate(control)
-    gradient = control_gradient(scheme, flow, objective.final_value(flow), _FULL.backward)
+    gradient = objective.plain_gradient(flow)
     derivative = gradient.scale * gradient.weight.astype(float) * gradient.direction
     if scheme.system.is_game:
         return partial(deviation_cost, objective, flow), derivative
