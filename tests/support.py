@@ -123,11 +123,11 @@ def task(source, overrides=None):
 
 
 @contextmanager
-def session(source, overrides=None, observer=None, scheme=None):
+def session(source, overrides=None, observer=None, scheme=None, **options):
     with np.errstate(all="ignore"):
         definition = task(source, overrides)
         scheme = scheme or definition.method.scheme()
-        with Session(definition, scheme, Team(MPI.COMM_WORLD), observer or Observer()) as opened:
+        with Session(definition, scheme, Team(MPI.COMM_WORLD), observer or Observer(), **options) as opened:
             yield opened
 
 

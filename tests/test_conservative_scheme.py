@@ -130,7 +130,7 @@ def test_screening_finds_every_local_error_that_matters(case):
     with session(case, {"domain.points": 81, "time.steps": 60}) as opened:
         scheme = opened.finest
         path = sweep(scheme, smooth_control(scheme, 0), scheme.schedule, Precision())
-        screened, measured = local_errors(scheme, path), measure(scheme, path, np.arange(60))
+        screened, measured = local_errors(scheme, path), measure(scheme, path, np.arange(60))[0]
     matters = measured > LARGEST_ERROR / 8
     assert screened[matters] == pytest.approx(measured[matters]) and screened.max() == pytest.approx(measured.max())
 

@@ -136,16 +136,17 @@ def test_quadratic_value_function_has_no_error_of_space():
     assert (4 * costs[1] - costs[0]) / 3 == pytest.approx(minimum, rel=3e-6)
 
 
-def test_crowd_that_passes_a_hill_makes_no_stripes():
+@pytest.mark.parametrize(("points", "hill"), [(41, 20), (48, 16), (57, 26)])
+def test_crowd_that_passes_a_hill_makes_no_stripes(points, hill):
     tables = {
-        "domain": {"bounds": [[-5, 5], [-5, 5]], "points": [41, 41]},
+        "domain": {"bounds": [[-5, 5], [-5, 5]], "points": [points, 41]},
         "time": {"horizon": 1, "steps": 12},
         "model": {"sigma": 0.05, "initial": "exp(-(x^2 + (y - 3)^2))", "normalize": True},
         "cost": {
-            "running": "20 * exp(-x^2 / 2 - y^2) * rho",
+            "running": f"{hill} * exp(-x^2 / 2 - y^2) * rho",
             "terminal": "10 * (log(rho + 1e-9) + x^2 + (y + 3)^2) * rho",
             "gamma": 1,
         },
     }
     for across in solve(tables).density.sum(axis=1):
-        assert len(find_peaks(across, prominence=0.05 * across.max())[0]) <= 2
+        assert len(find_peaks(across, height=0.05 * across.max(), prominence=0.003 * across.max())[0]) <= 2

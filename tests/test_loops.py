@@ -37,8 +37,8 @@ def test_loops_over_a_block_agree(shape, axis, has_ghosts):
     assert_alike("add_rises", random.normal(size=(2, *shape)), adjoints, masses, *ghosts, axis)
 
 
-@given(SHAPES, st.sampled_from([1e-9, 1, 8, 1e4]), st.sampled_from([0, 1e-3, 0.3, 100]))
-def test_loops_of_the_hamiltonian_agree_also_at_closed_faces_and_without_selectivity(shape, speed, noise):
+@given(SHAPES, st.sampled_from([1e-9, 1, 8, 1e4]), st.sampled_from([0, 1e-3, 0.3, 100]), st.booleans())
+def test_loops_of_the_hamiltonian_agree_also_at_closed_faces_and_without_selectivity(shape, speed, noise, congested):
     random = np.random.default_rng(0)
     present = random.random((4, *shape)) > 0.2
     ahead, behind = random.normal(size=(3, *shape)), random.normal(size=(2, *shape))
@@ -47,14 +47,15 @@ def test_loops_of_the_hamiltonian_agree_also_at_closed_faces_and_without_selecti
     ahead[2] = noise * np.abs(ahead[2])
     faces = 0.2 + random.random((4, *shape))
     faces[:2] *= present[2:]
-    sides = ahead, behind, faces, 0.3
+    congestion = 1.1 * random.random((2, 3, *shape)) if congested else np.zeros(shape)
+    sides = ahead, behind, congestion, faces, 0.3
     control, rises = speed * random.normal(size=(3, *shape)), random.normal(size=(2, *shape))
     assert_alike("jump_rates", *np.zeros((3, *shape)), control, *sides, tolerance=1e-10)
     assert_alike("best_moves", np.zeros((3, *shape)), rises, 0.7, speed, *sides)
     assert_alike("move_weights", np.zeros((3, *shape)), control, random.random(shape), *sides, tolerance=1e-10)
     assert_alike("net_control", np.zeros(shape), control, *sides, tolerance=1e-5)
-    slopes = np.zeros((5, *shape))
-    assert_alike("coefficient_slopes", slopes, control, rises, random.random(shape), *sides, tolerance=1e-9)
+    slopes = np.zeros((5, *shape)), np.zeros(congestion.shape) if congested else None
+    assert_alike("coefficient_slopes", *slopes, control, rises, random.random(shape), *sides, tolerance=1e-9)
 
 
 @given(SHAPES, st.booleans())
@@ -76,7 +77,7 @@ def test_loops_over_a_control_agree(shape):
 @pytest.mark.parametrize("wrong", [np.zeros(4), np.zeros(5, np.float32), np.zeros(10)[::2]])
 def test_array_that_does_not_fit_is_refused_and_not_read(wrong):
     with pytest.raises((TypeError, ValueError)):
-        compiled.net_control(wrong, np.zeros((3, 5)), np.zeros((3, 5)), np.zeros((2, 5)), np.ones((4, 5)), 0.3)
+        compiled.net_control(wrong, *np.zeros((2, 3, 5)), np.zeros((2, 5)), np.zeros(5), np.ones((4, 5)), 0.3)
 
 
 def test_installation_without_a_compiler_finds_the_same_minimum():

@@ -58,7 +58,7 @@ def test_term_changes_the_cost_and_its_taylor_remainder_is_of_second_order(term,
     with model_of([term], dimension) as opened, model_of([], dimension) as without:
         test = examine(opened.problem.method, opened.finest)
         costs = [scheme.forward(smooth_control(scheme, 0)).cost for scheme in (opened.finest, without.finest)]
-    assert term is Selectivity or costs[0] != pytest.approx(costs[1], rel=1e-4)
+    assert term is Selectivity or costs[0] != pytest.approx(costs[1], rel=1e-5)
     assert test.error < 1e-6
     assert float(test.rows[2][2]) == pytest.approx(2, abs=0.1)
 

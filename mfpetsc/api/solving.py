@@ -91,7 +91,9 @@ def _compute(job: str, problem: Problem, comm: Comm | None, given: Archive | Non
             printer = _Printer(team.rank == 0 and bool(progress), False, lambda: None)
             observer = _Caller(progress, team) if callable(progress) else printer
             with petsc.Owner() as sessions:
-                session = sessions.own(Session(task, method.scheme(), team, observer, optimising=job == "solve"))
+                session = sessions.own(
+                    Session(task, method.scheme(), team, observer, optimising=job == "solve", replaying=bool(given))
+                )
                 session = working_session(method, session, sessions)
                 if session.is_optimising:
                     outcome = method.optimise_from(session, given) if given else method.optimise(session, None)

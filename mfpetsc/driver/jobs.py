@@ -132,7 +132,11 @@ def simulate(problem: Task, team: Team, observer: Observer, output: Output, cont
             stack.enter_context(Owner()),
             partial(check_disk, folder=folder),
         )
-        session = sessions.own(Session(problem, method.scheme(), team, observer, optimising=False, folder=folder.path))
+        session = sessions.own(
+            Session(
+                problem, method.scheme(), team, observer, optimising=False, replaying=bool(source), folder=folder.path
+            )
+        )
         admit(session)
         prove_writable(session, folder)
         session = working_session(method, session, sessions)

@@ -64,7 +64,8 @@ class Outcome:
 class Session(Owner, Generic[_Scheme]):
     """Building it validates what needs a grid, and makes `finest`, the scheme on the problem's own. Collective.
 
-    A simulation may keep its fields in the `folder` of its result.
+    A simulation may keep its fields in the `folder` of its result. One that is `replaying` a stored control has the
+    scheme of a search.
     """
 
     def __init__(
@@ -75,6 +76,7 @@ class Session(Owner, Generic[_Scheme]):
         observer: Observer,
         *,
         optimising: bool = True,
+        replaying: bool = False,
         save: Saver | None = None,
         progress: Progress | None = None,
         is_first: bool = True,
@@ -103,7 +105,9 @@ class Session(Owner, Generic[_Scheme]):
             averaged=problem.method.averages,
             simulating=not optimising,
         )
-        self.setting = replace(setting, scratch=scratch, spare=self.budget.spare)
+        self.setting = replace(
+            setting, has_entropy_fix=optimising or replaying, scratch=scratch, spare=self.budget.spare
+        )
         for reading in readings(self.setting.scope) if is_first else ():
             observer.note(reading)
         self.finest = self.own(self.build(self.geometry, self.specification.times))
@@ -143,6 +147,7 @@ class Session(Owner, Generic[_Scheme]):
             self.team,
             self.observer,
             optimising=optimising,
+            replaying=self.setting.has_entropy_fix,
             save=self._save,
             progress=progress,
             is_first=False,

@@ -9,7 +9,7 @@ from mfpetsc.equations.chain import Chain
 from mfpetsc.equations.flow import Flow
 from mfpetsc.equations.fokker_planck import TIGHT, Precision, sweep
 from mfpetsc.equations.gauss_newton import GaussNewton
-from mfpetsc.equations.local_error import LARGEST_ERROR, finer_schedule, local_errors
+from mfpetsc.equations.local_error import LARGEST_ERROR, Care, finer_schedule, local_errors
 from mfpetsc.equations.scheme import Trajectory
 from mfpetsc.model.hamiltonian import MOVES, Hamiltonian
 from mfpetsc.model.term import Frozen
@@ -34,7 +34,7 @@ class Conservative(Chain):
             flow = known
         else:
             flow = sweep(self, control, self.schedule, _PROBING if known else _EXACT)
-        while finer := finer_schedule(self, flow):
+        while finer := finer_schedule(self, flow, Care.RESULT):
             del flow
             is_known = known and np.array_equal(known.schedule.counts, finer.counts)
             flow = known if known and is_known else sweep(self, control, finer, _EXACT)

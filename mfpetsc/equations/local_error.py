@@ -4,6 +4,7 @@ A search could profit from that error, so the steps are cut into substeps until 
 """
 
 from dataclasses import replace
+from enum import IntEnum
 from itertools import pairwise
 
 import numpy as np
@@ -12,8 +13,12 @@ from mfpetsc.arrays import Array
 from mfpetsc.equations.chain import Chain
 from mfpetsc.equations.flow import Flow
 from mfpetsc.equations.schedule import MOST_SUBSTEPS, Schedule
+from mfpetsc.model.term import NARROWING, Coefficients
 
 LARGEST_ERROR = 0.02
+_LARGEST_OVERSHOOT, _ROOM = 0.02, 0.25
+"""In a jam, the most that a cell's density may be off, in critical densities; and during a search, in what is left of
+its room."""
 _MOST_GROWTH = 4
 """Of a piece's substeps at one time. A large error is no guide to how it will fall."""
 _STRIDE, _LARGEST_MISSES = 8, 3
@@ -21,36 +26,66 @@ _STRIDE, _LARGEST_MISSES = 8, 3
 _NEGLIGIBLE = LARGEST_ERROR / 16
 
 
-def local_errors(chain: Chain, flow: Flow) -> Array:
+class Care(IntEnum):
+    """For the end of a queue, which holds little mass but must not pass the jam density."""
+
+    START = 0
+    """None: a start or a best response is wilder than the controls that follow, and substeps are never given back."""
+    SEARCH = 1
+    RESULT = 2
+
+
+def local_errors(chain: Chain, flow: Flow, care: Care = Care.START) -> Array:
     """By piece, the largest of any substep and population."""
     if flow.local_errors is None:
-        errors = np.zeros(len(flow.schedule))
+        errors = np.zeros((len(Care), len(flow.schedule)))
         if not all(model.reads_linearly for model in chain.models):
-            errors = measure(chain, flow, np.arange(len(errors)))
+            errors = measure(chain, flow, np.arange(len(flow.schedule)))
         elif chain.system.reads_density:
-            errors = _screened(chain, flow)
-        flow.local_errors = np.maximum.reduceat(errors, flow.schedule.starts[:-1])
-    return flow.local_errors
+            errors[:] = _screened(chain, flow)
+        flow.local_errors = np.maximum.reduceat(errors, flow.schedule.starts[:-1], axis=1)
+    return flow.local_errors[care]
 
 
 def measure(chain: Chain, flow: Flow, substeps: Array) -> Array:
-    """τ ‖(Q(ρ) − Q(ρ*))ᵀ m‖₁ per unit of mass, with ρ and m in the middle of each substep."""
+    """τ ‖(Q(ρ) − Q(ρ*))ᵀ m‖₁ per unit of mass, with ρ and m in the middle of each substep.
+
+    The rows go by `Care`, with which the largest entry in a jam counts too.
+    """
     grid, errors = chain.grid, np.zeros((len(substeps), len(chain.models)))
+    overshoots = np.zeros((len(substeps), len(Care), len(chain.models)))
     rates = np.empty((2, 2, len(grid.axes), *grid.shape))
-    for row, j in zip(errors, substeps, strict=True):
+    for row, overshoot, j in zip(errors, overshoots, substeps, strict=True):
         frozen = chain.freeze(flow.schedule, j, flow.nodes)
         middle = (flow.nodes[j] + flow.nodes[j + 1]) / 2
         for p, (model, coupling) in enumerate(zip(chain.models, chain.couplings(middle), strict=True)):
             if model.reads_density:
                 control = flow.control[flow.schedule.owner[j], p]
                 model.hamiltonian(frozen[p]).rates(control, *rates[0])
-                model.hamiltonian(replace(frozen[p], coupling=coupling)).rates(control, *rates[1])
+                actual = model.hamiltonian(replace(frozen[p], coupling=coupling))
+                actual.rates(control, *rates[1])
                 forward, backward = (rates[1] - rates[0]) * (middle[p] * chain.cells.volume)
                 fluxes = [forward[axis] - grid.ahead(backward[axis], axis) for axis in grid.axes]
                 outflow = sum(grid.blend(flux, axis, 1.0, -1.0, -1) for axis, flux in enumerate(fluxes))
                 row[p] = frozen[p].length * np.abs(outflow).sum()
+                if middle[p].max() > model.critical_density:
+                    change = frozen[p].length * np.abs(outflow) * chain.level.per_volume[p]
+                    change /= 1 + frozen[p].length * rates[1].sum(axis=(0, 1))  # It leaves with the cell's mass.
+                    overshoot[Care.SEARCH :, p] = _overshoots(
+                        change, middle[p], model.critical_density, actual.coefficients
+                    )
     chain.team.check()
-    return (chain.team.sum(errors) / chain.level.masses).max(axis=1)
+    if any(model.critical_density < np.inf for model in chain.models):
+        overshoots = LARGEST_ERROR * chain.team.max(overshoots)
+    return np.maximum((chain.team.sum(errors) / chain.level.masses)[:, None], overshoots).max(axis=2).T
+
+
+def _overshoots(change: Array, density: Array, critical: float, coefficients: Coefficients) -> tuple[float, float]:
+    """As shares of what is allowed."""
+    assert coefficients.congestion is not None
+    jammed, allowed = density > critical, _LARGEST_OVERSHOOT * critical
+    room = density[jammed] * (1 - coefficients.congestion[:, :, NARROWING][:, :, jammed].max(axis=(0, 1)))
+    return (change[jammed] / np.maximum(_ROOM * room, allowed)).max(), change[jammed].max() / allowed
 
 
 def _screened(chain: Chain, flow: Flow) -> Array:
@@ -61,11 +96,11 @@ def _screened(chain: Chain, flow: Flow) -> Array:
     """
     misses = _misses(chain, flow)
     chosen = np.union1d(np.arange(0, len(misses), _STRIDE), [*np.argsort(misses)[-_LARGEST_MISSES:], len(misses) - 1])
-    found = measure(chain, flow, chosen)
+    found = measure(chain, flow, chosen)[0]
     errors = misses * (found / (misses[chosen] + 1e-300)).max()
     rest = np.setdiff1d(np.flatnonzero(errors > _NEGLIGIBLE), chosen)
     errors[chosen] = found
-    errors[rest] = measure(chain, flow, rest)
+    errors[rest] = measure(chain, flow, rest)[0]
     return errors
 
 
@@ -79,9 +114,9 @@ def _misses(chain: Chain, flow: Flow) -> Array:
     return (chain.team.sum(misses) / chain.level.masses).max(axis=1) * schedule.lengths / 2
 
 
-def finer_schedule(chain: Chain, flow: Flow) -> Schedule | None:
+def finer_schedule(chain: Chain, flow: Flow, care: Care = Care.START) -> Schedule | None:
     """More substeps in the pieces whose error is too large, or None if there are none or no more can be had."""
-    errors, counts = local_errors(chain, flow), flow.schedule.counts
+    errors, counts = local_errors(chain, flow, care), flow.schedule.counts
     if errors.max() <= LARGEST_ERROR:
         return None
     # The error falls like the cube of a substep. Aim at half the limit, so that the next control fits too.

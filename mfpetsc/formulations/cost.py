@@ -9,7 +9,7 @@ from mfpetsc.equations.conservative import Conservative
 from mfpetsc.equations.flow import Flow
 from mfpetsc.equations.fokker_planck import TIGHT, Precision, sweep
 from mfpetsc.equations.gradient import control_gradient
-from mfpetsc.equations.local_error import finer_schedule
+from mfpetsc.equations.local_error import Care, finer_schedule
 from mfpetsc.equations.schedule import Schedule
 from mfpetsc.parallel.team import Team
 from mfpetsc.solvers.objective import Gradient
@@ -71,12 +71,12 @@ class ReducedCost:
         gradient = self.plain_gradient(point)
         return replace(gradient, precondition=self.scheme.gauss_newton.inverse(point, gradient))
 
-    def resolved(self: _Self, flow: Flow) -> tuple[_Self, Flow]:
+    def resolved(self: _Self, flow: Flow, care: Care = Care.START) -> tuple[_Self, Flow]:
         """The cost with enough substeps for the flow's control, and that control's flow. They may be the same."""
         cost = self
         if flow.schedule is not self.schedule:
             flow = self.evaluate(flow.control)
-        while finer := finer_schedule(self.scheme, flow):
+        while finer := finer_schedule(self.scheme, flow, care):
             cost = replace(self, schedule=finer)
             flow = cost.evaluate(flow.control)
         return cost, flow

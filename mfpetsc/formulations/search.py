@@ -13,6 +13,7 @@ from mfpetsc.driver.session import Session
 from mfpetsc.equations.conservative import Conservative
 from mfpetsc.equations.flow import Flow
 from mfpetsc.equations.fokker_planck import TIGHT
+from mfpetsc.equations.local_error import Care
 from mfpetsc.formulations.cost import ReducedCost
 from mfpetsc.parallel.petsc import stage
 from mfpetsc.solvers.state import Solver, StallError, State
@@ -140,7 +141,7 @@ class Search:
 
     def resolve(self) -> bool:
         """Take more substeps if the local time error is too large. Says whether it was."""
-        objective, flow = self.objective.resolved(self.flow)
+        objective, flow = self.objective.resolved(self.flow, Care.SEARCH)
         if was_large := flow is not self.flow:
             self.move(flow, objective)
             self._recent.clear()

@@ -10,11 +10,14 @@ from typing import TYPE_CHECKING
 from mfpetsc.loops import moves as _moves
 from mfpetsc.loops import plain as _plain
 
+_VERSION = 2
+"""Of the functions' arguments. `compiled.pyx` states it too."""
+
 if not TYPE_CHECKING:
     with suppress(ImportError):
         from mfpetsc.loops import compiled
 
-        if hasattr(compiled, "jump_rates"):  # A checkout that was updated may still hold an earlier build.
+        if getattr(compiled, "VERSION", 0) == _VERSION:  # A checkout that was updated may still hold an earlier build.
             _moves = _plain = compiled
 
 IS_COMPILED = _plain.__name__.endswith("compiled")

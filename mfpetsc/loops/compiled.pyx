@@ -22,6 +22,8 @@ cdef extern from *:
     ctypedef void wide "WIDE_VOID"
     ctypedef double *Out
 
+VERSION = 2
+
 ctypedef const double *In
 ctypedef Py_ssize_t Count
 

@@ -4,24 +4,31 @@ cdef enum:
     CENTRED, FORWARD, BACKWARD
 
 
+cdef enum:
+    VELOCITY, SELECTIVITY, NARROWING, PER_FACE
+
+
 cdef struct Axis:
-    # The planes of `ahead`, `behind` and `faces` lie `size` apart.
-    Count size
-    In ahead, behind, faces
+    # The planes of `ahead`, `behind` and `faces` lie `size` apart, and those of `congestion` lie `apart`.
+    Count size, apart
+    In ahead, behind, congestion, faces
     double blend
 
 
 cdef struct Move:
-    double velocity, selectivity, weight, from_ahead, from_behind, threshold, width, per_width
+    double velocity, selectivity, weight, from_ahead, from_behind, kept, widest, threshold, width, per_width
 
 
 cdef struct Beyond:
     double distance, middle, span, share, idle_share, velocity, work
 
 
-cdef Axis axis_of(ahead, behind, faces, double blend) except *:
+cdef Axis axis_of(ahead, behind, congestion, faces, double blend) except *:
+    """A single plane of `congestion` stands for all."""
     cdef Count size = block_of(faces, 0).size // 4
-    return Axis(size, data(ahead, 3 * size), data(behind, 2 * size), data(faces, 4 * size), blend)
+    cdef Count apart = 0 if block_of(congestion, 0).size == size else size
+    cdef In planes = data(congestion, 2 * PER_FACE * size if apart else size)
+    return Axis(size, apart, data(ahead, 3 * size), data(behind, 2 * size), planes, data(faces, 4 * size), blend)
 
 
 cdef inline double within(double value, double lowest, double highest) noexcept nogil:
@@ -30,6 +37,11 @@ cdef inline double within(double value, double lowest, double highest) noexcept 
 
 cdef inline double conductance(Axis a, Count i, int side) noexcept nogil:
     return a.ahead[2 * a.size + i] / a.faces[(2 + side) * a.size + i]
+
+
+cdef inline double congested(Axis a, Count i, Move m, int plane) noexcept nogil:
+    cdef In values = a.congestion + i
+    return m.from_ahead * values[plane * a.apart] + m.from_behind * values[(PER_FACE + plane) * a.apart]
 
 
 cdef inline Move move_of(Axis a, Count i, int kind) noexcept nogil:
@@ -49,8 +61,13 @@ cdef inline Move move_of(Axis a, Count i, int kind) noexcept nogil:
     m.weight = m.weight if m.weight > 0 else 1.0
     m.velocity = m.from_ahead * a.ahead[i] + m.from_behind * a.behind[i]
     m.selectivity = m.from_ahead * a.ahead[n + i] + m.from_behind * a.behind[n + i]
+    if kind != CENTRED:
+        m.velocity += congested(a, i, m, VELOCITY)
+        m.selectivity += congested(a, i, m, SELECTIVITY)
     m.selectivity = m.selectivity if fabs(m.selectivity) > 1e-40 else 1e-40
-    m.threshold = 2 * min(conductance(a, i, 0), conductance(a, i, 1))
+    m.kept = max(1 - congested(a, i, m, NARROWING), 0.0)
+    m.widest = 2 * min(conductance(a, i, 0), conductance(a, i, 1))
+    m.threshold = m.kept * m.widest
     m.width = a.blend * m.threshold
     m.per_width = 0.5 / max(m.width, 1e-100)
     return m
@@ -105,8 +122,8 @@ cdef wide rates_run(
         speeds[j] = max(speeds[j], fabs(centred) + onward.velocity + back.velocity)
 
 
-def jump_rates(forward, backward, squares, control, ahead, behind, faces, double blend):
-    cdef Axis a = axis_of(ahead, behind, faces, blend)
+def jump_rates(forward, backward, squares, control, ahead, behind, congestion, faces, double blend):
+    cdef Axis a = axis_of(ahead, behind, congestion, faces, blend)
     cdef double *onward = data(forward, a.size, True)
     cdef double *back = data(backward, a.size, True)
     cdef double *effort = data(squares, a.size, True)
@@ -137,8 +154,8 @@ cdef wide best_run(Out centred, Out forward, Out backward, In rises, Axis a, dou
         backward[i] = best_move(a, rises, i, BACKWARD, gamma, most)
 
 
-def best_moves(best, rises, double gamma, double fastest, ahead, behind, faces, double blend):
-    cdef Axis a = axis_of(ahead, behind, faces, blend)
+def best_moves(best, rises, double gamma, double fastest, ahead, behind, congestion, faces, double blend):
+    cdef Axis a = axis_of(ahead, behind, congestion, faces, blend)
     cdef double *out = data(best, 3 * a.size, True)
     best_run(out, out + a.size, out + 2 * a.size, data(rises, 2 * a.size), a, gamma, fastest)
 
@@ -153,8 +170,8 @@ cdef wide weights_run(Out centred, Out forward, Out backward, In control, In pay
         backward[i] = paying[i] * b.weight * beyond(b, control[2 * n + i], -1).share
 
 
-def move_weights(weights, control, paying, ahead, behind, faces, double blend):
-    cdef Axis a = axis_of(ahead, behind, faces, blend)
+def move_weights(weights, control, paying, ahead, behind, congestion, faces, double blend):
+    cdef Axis a = axis_of(ahead, behind, congestion, faces, blend)
     cdef double *out = data(weights, 3 * a.size, True)
     weights_run(out, out + a.size, out + 2 * a.size, data(control, 3 * a.size), data(paying, a.size), a)
 
@@ -180,42 +197,92 @@ cdef inline Slopes part_slopes(
     )
 
 
+cdef struct Cell:
+    Move c, f, b
+    Slopes centred, onward, back
+    double diffusion
+
+
+cdef inline Cell cell_slopes(In control, In rises, In paying, Axis a, Count i) noexcept nogil:
+    cdef Count n = a.size
+    cdef Cell s
+    cdef double centred = gain(a, rises, i, CENTRED)
+    s.c, s.f, s.b = move_of(a, i, CENTRED), move_of(a, i, FORWARD), move_of(a, i, BACKWARD)
+    cdef Slopes above = part_slopes(s.c, control[i], 1, centred, paying[i], a.blend)
+    cdef Slopes below = part_slopes(s.c, control[i], -1, centred, paying[i], a.blend)
+    s.onward = part_slopes(s.f, control[n + i], 1, gain(a, rises, i, FORWARD), paying[i], a.blend)
+    s.back = part_slopes(s.b, control[2 * n + i], -1, gain(a, rises, i, BACKWARD), paying[i], a.blend)
+    s.centred.velocity = centred - above.velocity - below.velocity
+    s.centred.selectivity = centred * control[i] - above.selectivity - below.selectivity
+    s.centred.threshold = -above.threshold - below.threshold
+    s.diffusion = (
+        gain(a, rises, i, FORWARD) / a.faces[2 * n + i] - gain(a, rises, i, BACKWARD) / a.faces[3 * n + i]
+        + 2 * (s.c.kept * s.centred.threshold + s.f.kept * s.onward.threshold + s.b.kept * s.back.threshold)
+        / max(a.faces[2 * n + i], a.faces[3 * n + i])
+    )
+    return s
+
+
+cdef inline double on_face(Cell s, int side, double centred, double onward, double back) noexcept nogil:
+    if side == 0:
+        return s.c.from_ahead * centred + s.f.from_ahead * onward + s.b.from_ahead * back
+    return s.c.from_behind * centred + s.f.from_behind * onward + s.b.from_behind * back
+
+
 cdef wide slopes_run(
     Out b_ahead, Out s_ahead, Out diffusion, Out b_behind, Out s_behind, In control, In rises, In paying, Axis a
 ) noexcept nogil:
-    cdef Count i, n = a.size
-    cdef Move c, f, b
-    cdef Slopes above, below, onward, back
-    cdef double centred, by_velocity, by_selectivity, by_threshold
-    for i in range(n):
-        c, f, b = move_of(a, i, CENTRED), move_of(a, i, FORWARD), move_of(a, i, BACKWARD)
-        centred = gain(a, rises, i, CENTRED)
-        above = part_slopes(c, control[i], 1, centred, paying[i], a.blend)
-        below = part_slopes(c, control[i], -1, centred, paying[i], a.blend)
-        onward = part_slopes(f, control[n + i], 1, gain(a, rises, i, FORWARD), paying[i], a.blend)
-        back = part_slopes(b, control[2 * n + i], -1, gain(a, rises, i, BACKWARD), paying[i], a.blend)
-        by_velocity = centred - above.velocity - below.velocity
-        by_selectivity = centred * control[i] - above.selectivity - below.selectivity
-        by_threshold = onward.threshold + back.threshold - above.threshold - below.threshold
-        b_ahead[i] = c.from_ahead * by_velocity + f.from_ahead * onward.velocity + b.from_ahead * back.velocity
-        b_behind[i] = c.from_behind * by_velocity + f.from_behind * onward.velocity + b.from_behind * back.velocity
-        s_ahead[i] = c.from_ahead * by_selectivity + f.from_ahead * onward.selectivity + b.from_ahead * back.selectivity
-        s_behind[i] = (
-            c.from_behind * by_selectivity + f.from_behind * onward.selectivity + b.from_behind * back.selectivity
-        )
-        diffusion[i] = (
-            gain(a, rises, i, FORWARD) / a.faces[2 * n + i] - gain(a, rises, i, BACKWARD) / a.faces[3 * n + i]
-            + 2 * by_threshold / max(a.faces[2 * n + i], a.faces[3 * n + i])
-        )
+    cdef Count i
+    cdef Cell s
+    for i in range(a.size):
+        s = cell_slopes(control, rises, paying, a, i)
+        b_ahead[i] = on_face(s, 0, s.centred.velocity, s.onward.velocity, s.back.velocity)
+        b_behind[i] = on_face(s, 1, s.centred.velocity, s.onward.velocity, s.back.velocity)
+        s_ahead[i] = on_face(s, 0, s.centred.selectivity, s.onward.selectivity, s.back.selectivity)
+        s_behind[i] = on_face(s, 1, s.centred.selectivity, s.onward.selectivity, s.back.selectivity)
+        diffusion[i] = s.diffusion
 
 
-def coefficient_slopes(slopes, control, rises, paying, ahead, behind, faces, double blend):
-    cdef Axis a = axis_of(ahead, behind, faces, blend)
+cdef inline double by_narrowing(Move m, Slopes s) noexcept nogil:
+    return -m.widest * s.threshold if m.kept > 0 else 0.0
+
+
+cdef wide congested_run(
+    Out b_ahead, Out s_ahead, Out diffusion, Out b_behind, Out s_behind,
+    Out up_b_ahead, Out up_s_ahead, Out narrow_ahead, Out up_b_behind, Out up_s_behind, Out narrow_behind,
+    In control, In rises, In paying, Axis a,
+) noexcept nogil:
+    cdef Count i
+    cdef Cell s
+    cdef double centred, onward, back
+    for i in range(a.size):
+        s = cell_slopes(control, rises, paying, a, i)
+        b_ahead[i] = on_face(s, 0, s.centred.velocity, s.onward.velocity, s.back.velocity)
+        b_behind[i] = on_face(s, 1, s.centred.velocity, s.onward.velocity, s.back.velocity)
+        s_ahead[i] = on_face(s, 0, s.centred.selectivity, s.onward.selectivity, s.back.selectivity)
+        s_behind[i] = on_face(s, 1, s.centred.selectivity, s.onward.selectivity, s.back.selectivity)
+        up_b_ahead[i] = on_face(s, 0, 0, s.onward.velocity, s.back.velocity)
+        up_b_behind[i] = on_face(s, 1, 0, s.onward.velocity, s.back.velocity)
+        up_s_ahead[i] = on_face(s, 0, 0, s.onward.selectivity, s.back.selectivity)
+        up_s_behind[i] = on_face(s, 1, 0, s.onward.selectivity, s.back.selectivity)
+        centred, onward, back = by_narrowing(s.c, s.centred), by_narrowing(s.f, s.onward), by_narrowing(s.b, s.back)
+        narrow_ahead[i], narrow_behind[i] = on_face(s, 0, centred, onward, back), on_face(s, 1, centred, onward, back)
+        diffusion[i] = s.diffusion
+
+
+def coefficient_slopes(slopes, by_congestion, control, rises, paying, ahead, behind, congestion, faces, double blend):
+    cdef Axis a = axis_of(ahead, behind, congestion, faces, blend)
     cdef Count n = a.size
     cdef double *out = data(slopes, 5 * n, True)
-    slopes_run(
+    cdef In moves = data(control, 3 * n), gains = data(rises, 2 * n), paid = data(paying, n)
+    if by_congestion is None:
+        slopes_run(out, out + n, out + 2 * n, out + 3 * n, out + 4 * n, moves, gains, paid, a)
+        return
+    cdef double *own = data(by_congestion, 2 * PER_FACE * n, True)
+    congested_run(
         out, out + n, out + 2 * n, out + 3 * n, out + 4 * n,
-        data(control, 3 * n), data(rises, 2 * n), data(paying, n), a,
+        own, own + n, own + 2 * n, own + 3 * n, own + 4 * n, own + 5 * n,
+        moves, gains, paid, a,
     )
 
 
@@ -233,6 +300,6 @@ cdef wide net_run(Out net, In control, Axis a) noexcept nogil:
         )
 
 
-def net_control(net, control, ahead, behind, faces, double blend):
-    cdef Axis a = axis_of(ahead, behind, faces, blend)
+def net_control(net, control, ahead, behind, congestion, faces, double blend):
+    cdef Axis a = axis_of(ahead, behind, congestion, faces, blend)
     net_run(data(net, a.size, True), data(control, 3 * a.size), a)

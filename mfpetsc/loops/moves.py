@@ -5,6 +5,8 @@ Every array is contiguous and in double precision, with a few planes of a block'
     control, best   the centred, the forward and the backward move
     ahead           the velocity b and the selectivity s on the face ahead, and the cell's diffusion D
     behind          b and s on the face behind
+    congestion      for each of the two faces: what the upwind moves have beyond its b and s, and the share by which
+                    θ narrows. One plane of zeros stands for none
     faces           area/volume of the faces ahead and behind, and the distances to the points beyond them
     rises           ψ ahead less ψ here, and ψ here less ψ behind
 
@@ -19,6 +21,8 @@ _TINY = 1e-100
 """Keeps a quotient finite where its numerator is zero too."""
 _LEAST_SELECTIVITY = 1e-40
 """It stands for zero, so that the effort is its limit there."""
+_READS = np.array([[0, 1, 1], [0, 1, 1], [1, 1, 1]], float)
+"""By plane of a face's `congestion`, the moves that read it."""
 
 
 class _Beyond:
@@ -54,7 +58,7 @@ class _Beyond:
 class _Moves:
     """What the three moves of each cell see. A move towards a closed face sees the other face."""
 
-    def __init__(self, ahead: Array, behind: Array, faces: Array, blend: float) -> None:
+    def __init__(self, ahead: Array, behind: Array, congestion: Array, faces: Array, blend: float) -> None:
         self.openings, self.distances = faces[:2], faces[2:]
         front, back = self.openings * self.distances
         has_front, has_back = self.openings > 0
@@ -65,15 +69,22 @@ class _Moves:
         self.weight[self.weight == 0] = 1
         self.velocity = self.from_ahead * ahead[0] + self.from_behind * behind[0]
         selectivity = self.from_ahead * ahead[1] + self.from_behind * behind[1]
+        self.kept = np.ones(selectivity.shape)
+        if congestion.size > front.size:
+            onward, backward = np.einsum("pm,fp...->fpm...", _READS, congestion)
+            added = self.from_ahead * onward + self.from_behind * backward
+            self.velocity, selectivity = self.velocity + added[0], selectivity + added[1]
+            self.kept = np.maximum(1 - added[2], 0)
         self.selectivity = np.where(np.abs(selectivity) > _LEAST_SELECTIVITY, selectivity, _LEAST_SELECTIVITY)
         self.conductances = ahead[2] / self.distances
-        self.threshold = 2 * self.conductances.min(axis=0)
-        self._width = blend * self.threshold
+        self.widest = 2 * self.conductances.min(axis=0)
+        self.threshold = self.kept * self.widest
+        self._blend = blend
 
     def beyond(self, control: Array, move: int, side: int) -> _Beyond:
         """A move's part beyond θ or, with a `side` of −1, beyond −θ."""
-        push = side * self.selectivity[move] * control[move]
-        return _Beyond(push, self.threshold - side * self.velocity[move], self._width)
+        push, threshold = side * self.selectivity[move] * control[move], self.threshold[move]
+        return _Beyond(push, threshold - side * self.velocity[move], self._blend * threshold)
 
     def parts(self, control: Array) -> list[_Beyond]:
         """The two that the centred move lacks, and those that are the forward and the backward move."""
@@ -95,14 +106,15 @@ def jump_rates(
     control: Array,
     ahead: Array,
     behind: Array,
+    congestion: Array,
     faces: Array,
     blend: float,
 ) -> float:
     """Write the rates to both neighbours, and add the squares that the effort counts. Gives the largest speed."""
-    moves = _Moves(ahead, behind, faces, blend)
+    moves = _Moves(ahead, behind, congestion, faces, blend)
     above, below, onward, back = moves.parts(control)
     centred = moves.velocity[0] + moves.selectivity[0] * control[0] - above.velocity + below.velocity
-    centred = np.clip(centred, -moves.threshold, moves.threshold)
+    centred = np.clip(centred, -moves.threshold[0], moves.threshold[0])
     forward[...] = moves.openings[0] * (moves.conductances[0] + centred / 2 + onward.velocity)
     backward[...] = moves.openings[1] * (moves.conductances[1] - centred / 2 + back.velocity)
     works = np.array([-above.work - below.work, onward.work, back.work])
@@ -111,50 +123,82 @@ def jump_rates(
 
 
 def best_moves(
-    best: Array, rises: Array, gamma: float, fastest: float, ahead: Array, behind: Array, faces: Array, blend: float
+    best: Array,
+    rises: Array,
+    gamma: float,
+    fastest: float,
+    ahead: Array,
+    behind: Array,
+    congestion: Array,
+    faces: Array,
+    blend: float,
 ) -> None:
     """The moves that minimise H, at speeds |s·a| up to `fastest`."""
-    moves = _Moves(ahead, behind, faces, blend)
+    moves = _Moves(ahead, behind, congestion, faces, blend)
     limit = fastest / np.abs(moves.selectivity)
     np.clip(-moves.selectivity * moves.gains(rises) / (gamma * moves.weight), -limit, limit, out=best)
     best[moves.selectivity == _LEAST_SELECTIVITY] = 0
 
 
 def move_weights(
-    weights: Array, control: Array, paying: Array, ahead: Array, behind: Array, faces: Array, blend: float
+    weights: Array,
+    control: Array,
+    paying: Array,
+    ahead: Array,
+    behind: Array,
+    congestion: Array,
+    faces: Array,
+    blend: float,
 ) -> None:
     """κφ of each move, times `paying`."""
-    moves = _Moves(ahead, behind, faces, blend)
+    moves = _Moves(ahead, behind, congestion, faces, blend)
     above, below, onward, back = moves.parts(control)
     np.multiply(paying * moves.weight, [1 - above.share - below.share, onward.share, back.share], out=weights)
 
 
 def coefficient_slopes(
-    slopes: Array, control: Array, rises: Array, paying: Array, ahead: Array, behind: Array, faces: Array, blend: float
+    slopes: Array,
+    by_congestion: Array | None,
+    control: Array,
+    rises: Array,
+    paying: Array,
+    ahead: Array,
+    behind: Array,
+    congestion: Array,
+    faces: Array,
+    blend: float,
 ) -> None:
-    """The derivatives of mH in the planes of `ahead`, and then of `behind`. `paying` is γm, and `rises` include m."""
-    moves = _Moves(ahead, behind, faces, blend)
+    """The derivatives of mH in the planes of `ahead` and then of `behind`, and in those of `congestion` if wanted.
+
+    `paying` is γm, and `rises` include m.
+    """
+    moves = _Moves(ahead, behind, congestion, faces, blend)
     gains, stiffness = moves.gains(rises), paying * moves.weight / moves.selectivity**2
-    by_velocity, by_selectivity = np.zeros((2, *control.shape))
+    by_velocity, by_selectivity, by_threshold = np.zeros((3, *control.shape))
     by_velocity[0], by_selectivity[0] = gains[0], gains[0] * control[0]
-    by_threshold = np.zeros(paying.shape)
     for (move, side), part in zip(_PARTS, moves.parts(control), strict=True):
         sign = 1 if move else -1
         by_distance, by_width, moment = part.slopes(side * gains[move], stiffness[move])
         by_velocity[move] -= sign * side * by_distance
         by_selectivity[move] += sign * gains[move] * part.share * control[move]
         by_selectivity[move] += sign * stiffness[move] * moment / moves.selectivity[move]
-        by_threshold += sign * (by_distance + blend * by_width)
+        by_threshold[move] += sign * (by_distance + blend * by_width)
     for first, shares in ((0, moves.from_ahead), (3, moves.from_behind)):
         slopes[first] = (shares * by_velocity).sum(axis=0)
         slopes[first + 1] = (shares * by_selectivity).sum(axis=0)
     slopes[2] = gains[1] / moves.distances[0] - gains[2] / moves.distances[1]
-    slopes[2] += 2 * by_threshold / moves.distances.max(axis=0)
+    slopes[2] += 2 * (moves.kept * by_threshold).sum(axis=0) / moves.distances.max(axis=0)
+    if by_congestion is not None:
+        by_move = np.array([by_velocity, by_selectivity, -moves.widest * by_threshold * (moves.kept > 0)])
+        for face, shares in zip(by_congestion, (moves.from_ahead, moves.from_behind), strict=True):
+            face[...] = np.einsum("pm,pm...->p...", _READS, shares * by_move)
 
 
-def net_control(net: Array, control: Array, ahead: Array, behind: Array, faces: Array, blend: float) -> None:
+def net_control(
+    net: Array, control: Array, ahead: Array, behind: Array, congestion: Array, faces: Array, blend: float
+) -> None:
     """The one control that gives the same mean velocity. If the three moves are alike, it is their value."""
-    moves, alike = _Moves(ahead, behind, faces, blend), np.broadcast_to(control[0], control.shape)
+    moves, alike = _Moves(ahead, behind, congestion, faces, blend), np.broadcast_to(control[0], control.shape)
     net[...] = control[0]
     for move, side in _PARTS[2:]:
         change = moves.beyond(control, move, side).velocity - moves.beyond(alike, move, side).velocity

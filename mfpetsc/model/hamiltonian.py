@@ -39,8 +39,9 @@ class Hamiltonian:
         self.gamma = population.definition.gamma
         self._population = population
         self._grid = grid = population.grid
+        congestion = [grid.zeros] * len(grid.axes) if coefficients.congestion is None else coefficients.congestion
         self._axes = [
-            (ahead, grid.behind(ahead[:2], axis), population.cells.faces[axis], _BLEND)
+            (ahead, grid.behind(ahead[:2], axis), congestion[axis], population.cells.faces[axis], _BLEND)
             for axis, ahead in enumerate(coefficients.by_axis)
         ]
 
@@ -80,7 +81,8 @@ class Hamiltonian:
         found = Coefficients(np.empty(self.coefficients.planes.shape))
         slopes = np.empty((5, *grid.shape))
         for axis, moves in enumerate(self._by_axis(control)):
-            loops.coefficient_slopes(slopes, moves, rises[axis], paying, *self._axes[axis])
+            by_congestion = None if found.congestion is None else found.congestion[axis]
+            loops.coefficient_slopes(slopes, by_congestion, moves, rises[axis], paying, *self._axes[axis])
             np.add(slopes[:2], grid.ahead(slopes[3:], axis), out=found.by_axis[axis, :2])
             found.diffusion[axis] = slopes[2]
         np.negative(at_stake, out=found.loss)

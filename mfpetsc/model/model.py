@@ -24,9 +24,9 @@ class Model(Owner):
         """The steady terms are added once, for the `first` piece of time."""
         super().__init__()
         self.population = population
-        self._steady = Coefficients.zeros(population.grid.shape)
         with self.building():
             self.terms = [self.own(kind(population)) for kind in kinds]
+            self._steady = Coefficients.zeros(population.grid.shape, any(term.is_congested for term in self.terms))
             for term in self.terms:
                 if term.is_steady:
                     term.add(first, self._steady)
@@ -34,6 +34,7 @@ class Model(Owner):
         self._coupled = [term for term in self.terms if term.reads_density]
         self._constant = None if self._varying else Hamiltonian(population, self._steady)
         self.reads_density = bool(self._coupled)
+        self.critical_density = min(term.critical_density for term in self.terms)
         self.reads_linearly = all(term.reads_linearly for term in self._coupled)
 
     def coefficients(self, frozen: Frozen) -> Coefficients:

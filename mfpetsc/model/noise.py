@@ -2,10 +2,18 @@
 
 Each cell's rates have its own D, so the flux across an edge is (D_L ρ_L − D_R ρ_R)/h. That is exact at rest across a
 jump in σ, and either D may vanish. Within a cell it is Dρ that is smooth, so a cell's D is the harmonic mean.
+
+Upwinding adds the diffusion |v|h/2, which has a kink where a flow parts or meets. A search profits from that, and
+leaves a stripe of density there on any mesh. The cure is Harten's entropy fix (1983): a least diffusion, of order h².
 """
+
+import numpy as np
 
 from mfpetsc.model.term import Coefficients, Frozen, ModelTerm
 from mfpetsc.space.level import DiscretePopulation
+
+_LEAST_SPREAD = 2
+"""In cells, over the horizon. It keeps the scheme centred around such a line, if the flow stretches by e³ or less."""
 
 
 class Noise(ModelTerm):
@@ -14,10 +22,17 @@ class Noise(ModelTerm):
         terms = dict.fromkeys(population.definition.sigma)
         self._sigma = {term: population.at_points(term, harmonic=True) for term in terms}
         self.is_steady = not any(sigma.uses_time for sigma in self._sigma.values())
+        setting, own, horizon = population.level.setting, population.level.problem.mesh, population.level.times[-1]
+        self._steered = [not selectivity.is_zero for selectivity in population.definition.selectivity]
+        self._least = (_LEAST_SPREAD * np.array(own.spacing)) ** 2 / horizon * setting.has_entropy_fix
+        self._coarseness = (np.array(self.grid.mesh.spacing) / own.spacing) ** 2
+        """What the fix adds on the problem's own mesh grows like h² on the others, so that the error bar sees it."""
 
     def add(self, frozen: Frozen, coefficients: Coefficients) -> None:
         own = self.population.definition
         variances = {term: sigma(frozen.time) ** 2 for term, sigma in self._sigma.items()}
         for axis, term in enumerate(own.sigma):
-            extra = 0.0 if own.selectivity[axis].is_zero else self.population.level.setting.extra_noise
-            coefficients.diffusion[axis] += (variances[term] + extra) / 2
+            coefficients.diffusion[axis] += variances[term] / 2
+            if self._steered[axis]:
+                fix = self._coarseness[axis] * np.maximum(self._least[axis] - variances[term], 0)
+                coefficients.diffusion[axis] += np.maximum(fix, self.population.level.setting.extra_noise) / 2

@@ -3,6 +3,8 @@
 import numpy as np
 
 from mfpetsc.model.edge_term import EdgeTerm
+from mfpetsc.model.fundamental_diagram import TRICKLE
+from mfpetsc.model.term import SELECTIVITY
 from mfpetsc.problem.definition.schema import Population
 from mfpetsc.problem.expressions.calculus import evaluate
 from mfpetsc.space.level import DiscretePopulation
@@ -41,8 +43,8 @@ class Selectivity(EdgeTerm):
     A ceiling keeps the search from packing mass to where s = 1 − ρ, say, is large again and steering cheap.
     """
 
-    coefficient = "selectivity"
+    plane = SELECTIVITY
 
     def __init__(self, population: DiscretePopulation) -> None:
-        ceiling = jam_density(population) if _only_control_compresses(population.definition) else None
-        super().__init__(population, population.definition.selectivity, ceiling)
+        jam = jam_density(population) if _only_control_compresses(population.definition) else None
+        super().__init__(population, population.definition.selectivity, jam and (1 - TRICKLE) * jam)

@@ -32,25 +32,34 @@ class Frozen:
         return self.start + self.length / 2
 
 
+VELOCITY, SELECTIVITY, NARROWING, PER_FACE = range(4)
+"""The planes of a face's congestion, and their count."""
+
+
 class Coefficients:
     """∂ρ/∂t = −∇·((velocity + selectivity u) ρ − ∇(diffusion ρ)) − loss ρ, while a unit of mass pays `cost` per time.
 
     The first three go by axis. `velocity` and `selectivity` lie on the edges along it, and the rest at the points.
     All are views of one array of `planes`. The derivative of J in them has the same form.
+
+    `congestion` is what the upwind moves have beyond the edge's velocity and selectivity, and the share by which the
+    centred range narrows. It is shaped (axis, face ahead or behind, plane, *block), or is None if a model has none.
     """
 
     def __init__(self, planes: Array) -> None:
-        self.planes = planes
-        self.by_axis = planes[:-2].reshape(-1, 3, *planes.shape[1:])
+        self.planes, block = planes, planes.shape[1:]
+        self.by_axis = planes[: 3 * len(block)].reshape(-1, 3, *block)
         self.velocity = self.by_axis[:, 0]
         self.selectivity = self.by_axis[:, 1]
         self.diffusion = self.by_axis[:, 2]
+        congestion = planes[3 * len(block) : -2]
+        self.congestion = congestion.reshape(-1, 2, PER_FACE, *block) if len(congestion) else None
         self.loss = planes[-2]
         self.cost = planes[-1]
 
     @classmethod
-    def zeros(cls, block: tuple[int, ...]) -> "Coefficients":
-        return cls(np.zeros((3 * len(block) + 2, *block)))
+    def zeros(cls, block: tuple[int, ...], is_congested: bool = False) -> "Coefficients":
+        return cls(np.zeros(((3 + 2 * PER_FACE * is_congested) * len(block) + 2, *block)))
 
 
 @dataclass(slots=True, eq=False)
@@ -68,6 +77,10 @@ class ModelTerm(Owner):
     """Whether `add` does. If no term does, the sweeps spare themselves the frozen densities."""
     reads_linearly = False
     """Whether its share is then one fixed, linear map of the density. If all are, few local errors are measured."""
+    is_congested = False
+    """Whether `add` writes to the coefficients' `congestion`."""
+    critical_density = np.inf
+    """The least at which the flow that it makes has a peak."""
     is_steady = False
     """Whether `add` depends neither on time nor on the density, so that it need be called only once."""
     running: Integrand | None = None

@@ -79,6 +79,16 @@ class Coefficient:
             return 0.0
         return self._checked(slope, time, coupling, f"its derivative in {name}") if checked else slope
 
+    def probe(self, time: float, coupling: Variables) -> tuple[Array, Array]:
+        """The value and its derivative in `rho`, where the coupling need not occur. A fault gives NaN."""
+        shape, means = self._sites.counts.shape, self._at(time)
+        try:
+            value = means(calculus.evaluate, time, coupling)
+            slope = means(lambda node, values: calculus.differentiate(node, values, "rho")[1], time, coupling)
+        except Error:
+            value = slope = np.nan
+        return np.broadcast_to(value, shape), np.broadcast_to(slope, shape)
+
     def is_convex(self, times: Iterable[float]) -> bool:
         """Whether it is visibly convex in rho, at these times and on every rank. Collective."""
         if set(self.coupled_names) - {"rho"}:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
@@ -45,6 +46,13 @@ class Grid(Owner):
         self._neighbours = [
             {step: int(np.roll(ranks, -step, -1 - a).flat[team.rank]) for step in (1, -1)} for a in self.axes
         ]
+
+    @cached_property
+    def zeros(self) -> Array:
+        """A field that is not to be written to."""
+        zeros = np.zeros(self.shape)
+        zeros.flags.writeable = False
+        return zeros
 
     def edge_positions(self, axis: int) -> list[Array]:
         return self.mesh.shifted(self.positions, axis, 0.5)
