@@ -76,7 +76,9 @@ def test_cost_constraint_and_figure_are_integrals_with_their_first_variations():
         at = 1.0, scheme.level.initial
         assert scheme.system.terminal(*at) == pytest.approx(4 / 3 + 2 / 3, rel=1e-5)
         assert scheme.system.terminal.first_variation(*at)[0] == pytest.approx(4 * x + 2 / 3 + x, rel=1e-5)
-        assert scheme.system.terminal.per_agent(*at)[0] == pytest.approx(2 * x + 2 / 3, rel=1e-5)
+        assert scheme.system.terminal.per_agent(1.0, scheme.couplings(at[1]))[0] == pytest.approx(
+            2 * x + 2 / 3, rel=1e-5
+        )
         assert Functional(scheme.couplings, [[Linear(x, 1.0)]])(*at) == pytest.approx(2 / 3 - 1 / 2, rel=1e-4)
         assert mass(scheme.couplings)(*at) == pytest.approx(1)
         assert final_distance(scheme.couplings)(*at) == pytest.approx(1 / 2)

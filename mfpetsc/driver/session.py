@@ -116,9 +116,9 @@ class Session(Owner, Generic[_Scheme]):
         for doubt in examine(self.finest.level, optimising):
             self.warn(doubt)
 
-    def build(self, geometry: Geometry, times: Array, lean: float = 0.0, extra_noise: float = 0.0) -> _Scheme:
+    def build(self, geometry: Geometry, times: Array, lean: float = 0.0, least_noise: float = 0.0) -> _Scheme:
         """The problem's scheme on one level. The caller destroys it."""
-        return self._make_scheme(replace(self.setting, lean=lean, extra_noise=extra_noise), geometry, times, self._step)
+        return self._make_scheme(replace(self.setting, lean=lean, least_noise=least_noise), geometry, times, self._step)
 
     def _step(self, sweep: str, done: int, total: int) -> None:
         self.progress.sweeps += sweep == "forward" and done == 1

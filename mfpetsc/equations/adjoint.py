@@ -13,6 +13,7 @@ import numpy as np
 from mfpetsc.arrays import Array
 from mfpetsc.equations.chain import Chain
 from mfpetsc.equations.flow import Flow
+from mfpetsc.equations.fokker_planck import Restart
 from mfpetsc.equations.step import Moments
 from mfpetsc.model.hamiltonian import Hamiltonian
 from mfpetsc.model.term import Derivative
@@ -33,7 +34,12 @@ class Linearised:
 
 
 def adjoint_sweep(
-    chain: Chain, flow: Flow, final: Array, tolerance: float, collect: Callable[[Linearised], None]
+    chain: Chain,
+    flow: Flow,
+    final: Array,
+    tolerance: float,
+    collect: Callable[[Linearised], None],
+    restart: Restart | None = None,
 ) -> None:
     """From ψ(T) = `final`, fill in the flow's adjoint and feedback. `collect` gets each substep, the last first."""
     system, holding, schedule, nodes = chain.system, chain.level.holding, flow.schedule, flow.nodes
@@ -70,6 +76,8 @@ def adjoint_sweep(
     with stage("backward"):
         for j in reversed(range(count)):
             k, reach = schedule.owner[j], schedule.reach[j]
+            if restart and j + 1 == schedule.first[k + 1]:
+                later = restart(k, later)
             later, feedback = step_back(j, later)
             if feedbacks is not None:
                 # ρ* = (1 + reach) ρⱼ − reach ρⱼ₋₁ hands its feedback to both nodes.

@@ -8,7 +8,7 @@ from mfpetsc.arrays import Array
 from mfpetsc.equations.chain import Chain
 from mfpetsc.equations.flow import Flow
 from mfpetsc.equations.fokker_planck import TIGHT, Precision, sweep
-from mfpetsc.equations.gauss_newton import GaussNewton
+from mfpetsc.equations.jacobian import Jacobians
 from mfpetsc.equations.local_error import LARGEST_ERROR, Care, finer_schedule, local_errors
 from mfpetsc.equations.scheme import Trajectory
 from mfpetsc.model.hamiltonian import MOVES, Hamiltonian
@@ -25,8 +25,8 @@ _HALVED = 1 / 30
 
 class Conservative(Chain):
     @cached_property
-    def gauss_newton(self) -> GaussNewton:
-        return self.own(GaussNewton(self))
+    def jacobians(self) -> Jacobians:
+        return self.own(Jacobians(self))
 
     def forward(self, control: Array, known: Flow | None = None) -> Flow:
         """With as many substeps as this control needs. `known` is a sweep of it, if one is at hand."""

@@ -1,5 +1,6 @@
 """The Fokker–Planck equation m′ = Qᵀm: the forward sweep, which gives a control's flow and its cost. Collective."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,8 @@ from mfpetsc.exponential.decomposition import KrylovDecomposition
 from mfpetsc.exponential.propagator import Keep
 from mfpetsc.parallel.petsc import stage
 
+Restart = Callable[[int, Array], Array]
+"""Is given a step and a field at its end, and gives that from which a sweep goes on."""
 TIGHT = 1e-9
 """The actions' tolerance in the sweeps of a result."""
 _LOST = 1e-3
@@ -28,13 +31,15 @@ class Precision:
     basis_bytes: float = 0.0
 
 
-def sweep(chain: Chain, control: Array, schedule: Schedule, precision: Precision) -> Flow:
+def sweep(
+    chain: Chain, control: Array, schedule: Schedule, precision: Precision, restart: Restart | None = None
+) -> Flow:
     level, volume, count = chain.level, chain.cells.volume, len(schedule)
     rooms = [population.room for population in level.populations]
     nodes = Nodes(schedule, lambda slices: level.allocate((slices, *level.initial.shape)))
     nodes[0] = density = level.initial * level.holding
     exited = np.array([room.drained(initial * volume) for room, initial in zip(rooms, level.initial, strict=True)])
-    costs = np.zeros(len(rooms))
+    costs, added = np.zeros((2, len(rooms)))
     at_nodes = chain.node_costs(schedule, 0, density)
     decompositions: list[list[KrylovDecomposition] | None] = []
     spare_bytes = precision.basis_bytes
@@ -55,10 +60,13 @@ def sweep(chain: Chain, control: Array, schedule: Schedule, precision: Precision
                 decompositions.append(moved.decompositions)
                 for decomposition in moved.decompositions or ():
                     spare_bytes -= len(decomposition.basis) * decomposition.basis.itemsize * per_rank
+            if restart and j + 1 == schedule.first[schedule.owner[j] + 1]:
+                arrived, density = density, restart(schedule.owner[j], density)
+                added += chain.local_sums(density - arrived)
             nodes[j + 1] = density
             at_nodes += chain.node_costs(schedule, j + 1, density)
             chain.on_step("forward", j + 1, count)
-    totals, at_nodes, exited = _balanced(chain, density, costs + at_nodes, at_nodes, exited)
+    totals, at_nodes, exited = _balanced(chain, density, costs + at_nodes, at_nodes, exited, added)
     return Flow(
         control,
         nodes.density,
@@ -72,15 +80,17 @@ def sweep(chain: Chain, control: Array, schedule: Schedule, precision: Precision
     )
 
 
-def _balanced(chain: Chain, final: Array, costs: Array, at_nodes: Array, exited: Array) -> tuple[Array, Array, Array]:
-    """The last three, summed over the ranks, once the mass is accounted for."""
+def _balanced(
+    chain: Chain, final: Array, costs: Array, at_nodes: Array, exited: Array, added: Array
+) -> tuple[Array, Array, Array]:
+    """The costs and the exits, summed over the ranks, once the mass is accounted for. Restarts have `added` some."""
     level, system = chain.level, chain.system
     closed = np.array([population.room.is_closed for population in level.populations])
     at_stake = np.zeros(len(closed))
     if closed.any():
         at_stake = closed * chain.local_sums(system.marginal(system.terminal, chain.horizon, final) * final)
     chain.team.check()
-    sums = chain.team.sum(np.column_stack([costs, at_nodes, at_stake, chain.local_sums(final), exited]))
+    sums = chain.team.sum(np.column_stack([costs, at_nodes, at_stake, chain.local_sums(final) - added, exited]))
     costs, at_nodes, at_stake, masses = sums[:, :4].T
     exited = sums[:, 4:]
     found = masses + exited.sum(axis=1)

@@ -7,27 +7,33 @@ from mfpetsc.equations.chain import Chain
 from mfpetsc.equations.flow import Flow
 from mfpetsc.problem.expressions.calculus import is_affine
 
-_NUDGE = 1e-3
+NUDGE = 1e-3
 """The relative step of the difference quotient."""
 _STIFF = 15.0
 """In temperatures, the marginal cost of doubling the density from which L-BFGS alone is slow."""
 
 
-def curvatures(chain: Chain, flow: Flow) -> Array:
-    """The derivative in `rho` of the marginal cost at the end of each step, and last of the terminal one.
+def curvatures(chain: Chain, flow: Flow) -> tuple[Array, Array]:
+    """The derivative of each population's marginal cost in each density at the same point.
 
-    It is zero where it would be negative.
+    The first is at the end of each step, and includes the second, which is the terminal cost's.
     """
-    system, found = chain.system, np.zeros(flow.density.shape)
+    system, count = chain.system, len(chain.models)
+    found = np.zeros((len(flow.density), count, *flow.density.shape[1:]))
     dues = [(system.running, node, chain.time_weights[node]) for node in range(1, len(found))]
     for row, (cost, node, weight) in zip(found, [*dues, (system.terminal, -1, 1.0)], strict=True):
-        for p, coupling in enumerate([] if cost.is_zero else chain.couplings(flow.density[node].clip(0))):
-            nudge = _NUDGE * (coupling.density + chain.level.typical_density[p])
-            below = system.local_marginal(cost, p, chain.times[node], coupling)
-            above = system.local_marginal(cost, p, chain.times[node], coupling.with_density(coupling.density + nudge))
-            row[p] = weight * np.maximum((above - below) / nudge, 0)
+        if not cost.is_zero:
+            time, density = chain.times[node], flow.density[node].clip(0)
+            below = system.local_marginal(cost, time, chain.couplings(density))
+            for p, nudge in enumerate(NUDGE * (density + NUDGE * chain.level.typical_density)):
+                nudged = density.copy()
+                nudged[p] += nudge
+                row[:, p] = (
+                    weight * (system.local_marginal(cost, time, chain.couplings(nudged, density)) - below) / nudge
+                )
     chain.team.check()
-    return found
+    found[-2] += found[-1]
+    return found[:-1], found[-1]
 
 
 def temperatures(chain: Chain, flow: Flow) -> Array:
@@ -54,8 +60,9 @@ def stiff_costs(chain: Chain, flow: Flow) -> tuple[Array, Array]:
     level = chain.level
     if chain.system.running.is_zero and all(is_affine(own.terminal.node) for own in chain.problem.populations):
         return np.zeros(len(chain.models), bool), np.zeros(len(chain.models), bool)
-    found, squares = curvatures(chain, flow), flow.density[1:] ** 2
-    running = level.integrate_each((found[:-1] * squares).sum(axis=0))
-    terminal = level.integrate_each(found[-1] * squares[-1])
+    (whole, final), squares, own = curvatures(chain, flow), flow.density[1:] ** 2, np.arange(len(chain.models))
+    whole[-1] -= final
+    running = level.integrate_each((whole[:, own, own].clip(0) * squares).sum(axis=0))
+    terminal = level.integrate_each(final[own, own].clip(0) * squares[-1])
     limit = _STIFF * temperatures(chain, flow) * level.masses if running.any() or terminal.any() else 0.0
     return running > limit, terminal > limit

@@ -15,11 +15,10 @@ from mfpetsc.equations.stiffness import temperatures
 from mfpetsc.errors import BreakdownError
 from mfpetsc.formulations.cost import ReducedCost
 from mfpetsc.formulations.final_density import VACUUM, Constrained
-from mfpetsc.formulations.formulation import Formulation, Start
+from mfpetsc.formulations.formulation import SPREAD, Formulation, Start
 from mfpetsc.formulations.responses import respond
 from mfpetsc.formulations.search import Goal, Search
 from mfpetsc.model.figures import final_distance
-from mfpetsc.solvers.continuation import Continuation
 from mfpetsc.solvers.lbfgs import Lbfgs
 from mfpetsc.solvers.multipliers import Multipliers
 from mfpetsc.solvers.quasi_newton import Minimiser
@@ -33,19 +32,14 @@ _DISTANCE, _DISTANCES = 5, (1e-5, 0.02)
 """The final distance that is allowed, in tolerances, and its range."""
 _FAR, _SINKHORN_PATIENCE = 0.5, (12, 0.99)
 """Sinkhorn's steps serve beyond this distance, unless so many of them fail to cut it by this factor."""
-_SPREAD = 0.1
-"""Continuation begins with so much noise that it spreads mass over this share of the box."""
-_LEAST_SPREAD = 0.01
-"""It ends at this share of a cell, at twice the problem's own noise, or at a quarter of what upwinding adds."""
-_STAGE_TOLERANCE, _STAGE_ITERATIONS = 0.03, 15
 _PRESSED = 0.01
 """The share of the mass whose control must be at a bound, for the bounds to be blamed."""
 
 
 def _temperatures(scheme: Conservative, flow: Flow) -> Array:
-    """At least what upwinding gives to mass that crosses the share `_SPREAD` of the box."""
+    """At least what upwinding gives to mass that crosses the share `SPREAD` of the box."""
     mesh = scheme.grid.mesh
-    least = scheme.gammas * min(mesh.spacing) * _SPREAD * max(mesh.lengths) / scheme.horizon
+    least = scheme.gammas * min(mesh.spacing) * SPREAD * max(mesh.lengths) / scheme.horizon
     return np.maximum(np.nan_to_num(temperatures(scheme, flow), posinf=0), least)
 
 
@@ -90,6 +84,7 @@ class Bridge(Formulation):
     """The same problem without the constraint."""
 
     unfinished = "model.final is not met yet: "
+    stage_iterations = 15
 
     def objective(self, scheme: Conservative, start: Start) -> Constrained:
         """It has no penalty until the search is entered."""
@@ -126,30 +121,13 @@ class Bridge(Formulation):
         search.move(min(candidates, key=lambda flow: objective.costs(flow).sum()), objective)
 
     def explore(self, search: Search, is_fresh: bool) -> str:
-        """Little noise gives no hint of where the mass should go. So begin with more, and lower it by stages."""
-        scheme, session, mesh = search.scheme, self.session, search.scheme.grid.mesh
-        own = float((temperatures(scheme, search.flow) / scheme.gammas).min())
-
-        def solve(noise: float, start: Start) -> tuple[Start, float]:
-            with session.build(scheme.level.geometry, scheme.times, extra_noise=noise - own) as noisy:
-                last = min(search.goal.last, session.progress.iterations + _STAGE_ITERATIONS)
-                stage = self.search(noisy, start, _STAGE_TOLERANCE, last)
-                self._solve(stage)
-                upwinding = float((temperatures(noisy, stage.flow) / scheme.gammas).min()) - noise
-            return replace(start, control=stage.flow.control, multiplier=_lagrangian(stage).multiplier), upwinding / 4
-
-        first = (_SPREAD * max(mesh.lengths)) ** 2 / scheme.horizon
-        least = (_LEAST_SPREAD * max(mesh.spacing)) ** 2 / scheme.horizon
-        start = Start(search.flow.control, search.objective.precision, multiplier=_lagrangian(search).multiplier)
-        end = Continuation(first, max(2 * own, least))(solve, start)
-        if end is not start:
-            objective = self.objective(scheme, end)
-            objective, flow = objective.resolved(objective.evaluate(end.control))
-            search.move(flow, objective, counts=True)
+        """Little noise gives no hint of where the mass should go."""
+        self.lower_noise(search, self._solve)
         return self._solve(search)
 
     def _solve(self, search: Search) -> str:
-        approach(search)
+        if not search.objective.is_stiff:
+            approach(search)
         self.enter(search)
         return search.descend()
 

@@ -12,7 +12,10 @@ from mfpetsc.equations.gradient import control_gradient
 from mfpetsc.equations.local_error import Care, finer_schedule
 from mfpetsc.equations.schedule import Schedule
 from mfpetsc.parallel.team import Team
+from mfpetsc.solvers.lbfgs import Lbfgs
 from mfpetsc.solvers.objective import Gradient
+from mfpetsc.solvers.quasi_newton import Minimiser
+from mfpetsc.solvers.state import State
 
 _Self = TypeVar("_Self", bound="ReducedCost")
 
@@ -26,6 +29,8 @@ class ReducedCost:
     schedule: Schedule
     correction: Callable[[Conservative, Flow, Flow], float] | None = None
     """What a rise from one flow to another counts beside the change of J."""
+    is_stiff: bool = False
+    """Whether the coupling curves J so much that the gradient needs the Jacobian as its preconditioner."""
 
     @property
     def team(self) -> Team:
@@ -63,13 +68,33 @@ class ReducedCost:
         system = self.scheme.system
         return system.marginal(system.terminal, self.scheme.horizon, flow.density[-1])
 
+    def final_curvature(self, flow: Flow) -> Array | float:
+        """The derivative of that in ρ(T), beyond the terminal cost's."""
+        return 0.0
+
+    def enforced(self) -> "ReducedCost":
+        """With a constraint as stiff as Newton's method can take it."""
+        return self
+
+    def final_miss(self, flow: Flow, missed: Array) -> Array:
+        """What Newton's method is to mend at the horizon, if `final_value` has `missed` its guess by so much."""
+        return missed
+
+    def adopting(self, flow: Flow, missed: Array) -> "ReducedCost":
+        """With the multiplier of a constraint for which it would have missed nothing."""
+        return self
+
     def plain_gradient(self, flow: Flow) -> Gradient:
         """It also gives the flow its adjoint."""
         return control_gradient(self.scheme, flow, self.final_value(flow), self.precision.backward)
 
     def gradient(self, point: Flow) -> Gradient:
         gradient = self.plain_gradient(point)
-        return replace(gradient, precondition=self.scheme.gauss_newton.inverse(point, gradient))
+        if not self.is_stiff:
+            return gradient
+        return replace(
+            gradient, precondition=self.scheme.jacobians.inverse(point, gradient, self.final_curvature(point))
+        )
 
     def resolved(self: _Self, flow: Flow, care: Care = Care.START) -> tuple[_Self, Flow]:
         """The cost with enough substeps for the flow's control, and that control's flow. They may be the same."""
@@ -80,3 +105,10 @@ class ReducedCost:
             cost = replace(self, schedule=finer)
             flow = cost.evaluate(flow.control)
         return cost, flow
+
+
+def residual_of(cost: ReducedCost, flow: Flow) -> float:
+    """What a small change of the control gains. It also gives the flow its adjoint."""
+    plan = Minimiser(Lbfgs(), 1).assess(State(replace(cost, is_stiff=False), flow)).plan
+    assert plan
+    return plan.residual

@@ -14,11 +14,12 @@ from mfpetsc.equations.flow import Flow
 from mfpetsc.formulations.cost import ReducedCost
 from mfpetsc.model.figures import Distance, Linear
 from mfpetsc.model.functional import Functional, Integrand
-from mfpetsc.solvers.objective import Gradient
 from mfpetsc.space.couplings import Coupling, Slopes
 
 VACUUM = 1e-3
 """Densities far below this share of the typical one count as none."""
+_ENFORCING = 0.1
+"""K for Newton's method, in efforts of crossing the box. More makes its first steps wild, and less the last slow."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,9 +85,24 @@ class Constrained(ReducedCost):
     def raised(self, point: Flow) -> "Constrained":
         return replace(self, multiplier=self.multiplier + self.penalty_slope(point))
 
+    def final_curvature(self, flow: Flow) -> Array:
+        level = self.scheme.level
+        stiffness = level.by_population(self.stiffness) * self._is_constrained(flow)
+        return stiffness / (flow.density[-1].clip(0) + VACUUM * level.typical_density)
+
     def final_value(self, flow: Flow) -> Array:
         return super().final_value(flow) + self.multiplier + self.penalty_slope(flow)
 
-    def gradient(self, point: Flow) -> Gradient:
-        """The Gauss–Newton model knows nothing of the penalty."""
-        return self.plain_gradient(point)
+    def enforced(self) -> "Constrained":
+        scheme = self.scheme
+        return replace(self, stiffness=_ENFORCING * scheme.gammas * max(scheme.grid.mesh.lengths) ** 2 / scheme.horizon)
+
+    def final_miss(self, flow: Flow, missed: Array) -> Array:
+        """The multiplier is one of its unknowns, and rises in every iteration."""
+        return np.where(self._is_constrained(flow), self.enforced().penalty_slope(flow), missed)
+
+    def adopting(self, flow: Flow, missed: Array) -> "Constrained":
+        return replace(self, multiplier=self.raised(flow).multiplier - missed * self._is_constrained(flow))
+
+    def _is_constrained(self, flow: Flow) -> Array:
+        return self.scheme.level.by_population([own is not None for own in self.targets(flow)])

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,10 +14,13 @@ from mfpetsc.equations.conservative import Conservative
 from mfpetsc.equations.flow import Flow
 from mfpetsc.equations.fokker_planck import TIGHT, Precision
 from mfpetsc.equations.hjb import Response
-from mfpetsc.equations.stiffness import stiff_costs
+from mfpetsc.equations.shooting import carried_density
+from mfpetsc.equations.stiffness import stiff_costs, temperatures
 from mfpetsc.formulations.cost import ReducedCost
+from mfpetsc.formulations.newton import leap
 from mfpetsc.formulations.responses import follow_responses, respond
 from mfpetsc.formulations.search import Goal, Search
+from mfpetsc.solvers.continuation import Continuation
 from mfpetsc.solvers.state import Solver
 
 _BACKWARD, _LOOSEST = 0.01, 3e-5
@@ -25,6 +29,9 @@ _STRICTER = 10
 """By this factor, for a search that must go on to a far smaller gap than its tolerance."""
 _ROUGH_LEVEL, _ROUGH_TOLERANCE = 3, 0.3
 """Under a stiff running cost, so coarse a level is solved only so far. The next starts with a larger gap anyway."""
+SPREAD = 0.1
+"""Continuation begins with so much noise that it spreads mass over this share of the box."""
+_STAGE_TOLERANCE = 0.03
 _POOR = 0.3
 """The gap of a poor start, as a share of its effort."""
 _LOOSE = 0.01
@@ -38,6 +45,8 @@ class Start:
     control: Array
     precision: Precision
     multiplier: Array | None = None
+    density: Array | None = None
+    """At the end of each step, if that search needed Newton's method. Little noise magnifies a control's errors."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +55,8 @@ class Formulation(ABC):
 
     unfinished = ""
     """What is still wrong with a search that has run out of iterations."""
+    stage_iterations = 40
+    """The most for each noise of a continuation."""
     lowers_cost = False
     """Whether J itself says which of any two controls is better."""
 
@@ -80,7 +91,7 @@ class Formulation(ABC):
 
         That can be poor where it meets a wall, and a best response mends it faster than the solver.
         """
-        if search.assess() > _POOR * search.effort and not stiff_costs(search.scheme, search.flow)[0].any():
+        if not search.objective.is_stiff and search.assess() > _POOR * search.effort:
             respond(search)
 
     def multiplier(self, search: Search, scheme: Conservative) -> Array | None:
@@ -97,14 +108,52 @@ class Formulation(ABC):
         if self.is_plain and not (running | terminal).any():  # An ill-conditioned search needs all its pairs.
             memory = min(memory, first_pairs(math.prod(scheme.control_shape[:3]) * scheme.grid.mesh.size))
         goal = self.goal(scheme, tolerance, last)
-        return Search(self.session, objective, flow, self.solver, goal, memory)
+        can_leap = scheme.jacobians.is_affordable and self.may_leap(scheme)
+        if can_leap and (running.any() or start.density is not None):
+            objective = replace(objective, is_stiff=True)
+        search = Search(self.session, objective, flow, self.solver, goal, memory, leap if can_leap else None)
+        search.guess = start.density
+        return search
+
+    def may_leap(self, scheme: Conservative) -> bool:
+        """Whether anything can be stiff that the Jacobian holds."""
+        return scheme.system.is_coupled_locally
+
+    def start_from(self, search: Search, scheme: Conservative, control: Array, precision: Precision) -> Start:
+        """On any scheme, with a control that is carried there."""
+        density = carried_density(search.flow, search.scheme, scheme) if search.has_leapt else None
+        return Start(control, precision, self.multiplier(search, scheme), density)
+
+    def lower_noise(self, search: Search, solve: Callable[[Search], object]) -> None:
+        """Begin with more noise, which makes the problem milder, and lower it by stages."""
+        scheme, session, mesh = search.scheme, self.session, search.scheme.grid.mesh
+        own = float((temperatures(scheme, search.flow) / scheme.gammas).min())
+
+        def at(noise: float, start: Start) -> tuple[Start, float]:
+            with session.build(scheme.level.geometry, scheme.times, least_noise=noise) as noisy:
+                last = min(search.goal.last, session.progress.iterations + self.stage_iterations)
+                stage = self.search(noisy, start, _STAGE_TOLERANCE, last)
+                stage.goal = replace(stage.goal, is_stationary=True, counts_residual=False)
+                solve(stage)
+                upwinding = float((temperatures(noisy, stage.flow) / scheme.gammas).min()) - noise
+                return self.start_from(stage, noisy, stage.flow.control, start.precision), upwinding / 4
+
+        first = (SPREAD * max(mesh.lengths)) ** 2 / scheme.horizon
+        start = self.start_from(search, scheme, search.flow.control, search.objective.precision)
+        if (end := Continuation(first, 2 * own)(at, start)) is not start:
+            objective = replace(self.objective(scheme, end), is_stiff=search.objective.is_stiff)
+            objective, flow = objective.resolved(objective.evaluate(end.control))
+            search.move(flow, objective, counts=True)
+            search.guess = end.density
 
     def begin(self, search: Search) -> None:
         """Follow best responses from a fresh start.
 
         Under a stiff running cost the first would overshoot, and leave wild controls where the mass must go.
         """
-        if not stiff_costs(search.scheme, search.flow)[0].any():
+        if search.objective.is_stiff:
+            self.lower_noise(search, Search.descend)
+        elif not stiff_costs(search.scheme, search.flow)[0].any():
             follow_responses(search)
 
     def precision(self, tolerance: float, search: Search | None = None) -> Precision:

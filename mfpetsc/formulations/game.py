@@ -68,7 +68,8 @@ class Game(Formulation):
         return Alternation(Minimiser(Lbfgs(), memory), RootFinder(Anderson(), memory))
 
     def goal(self, scheme: Conservative, tolerance: float, last: int) -> Goal:
-        return Goal(tolerance, last, is_stationary=False, counts_residual=True)
+        """Other grids serve only with their costs, of which a stiff coupling's residual says little."""
+        return Goal(tolerance, last, is_stationary=False, counts_residual=scheme is self.session.finest)
 
     def complaint(self, search: Search) -> str:
         return (

@@ -71,7 +71,7 @@ class Planner(Formulation):
         goal = replace(search.goal, last=(self.session.progress.iterations + search.goal.last) // 2)
         with suppress(BreakdownError):
             first = objective.evaluate(control)
-            rival = Search(self.session, objective, first, self.solver, goal, search.memory)
+            rival = Search(self.session, objective, first, self.solver, goal, search.memory, search.leap)
             if is_fresh:
                 self.begin(rival)
             near = min(_RETURNED * scheme.distance(rival.flow, own), _SAME_VALLEY)

@@ -54,6 +54,7 @@ def respond(search: Search) -> tuple[float, Response | None]:
                 return 0.0, response
     except BreakdownError:  # The response may be wilder than any optimum.
         return 0.0, None
+    search.refute(gain)
     if not search.is_spent:
         search.move(best, counts=True)
     return gain, response

@@ -14,7 +14,7 @@ from mfpetsc.equations.conservative import Conservative
 from mfpetsc.equations.flow import Flow
 from mfpetsc.equations.fokker_planck import TIGHT
 from mfpetsc.equations.local_error import Care
-from mfpetsc.formulations.cost import ReducedCost
+from mfpetsc.formulations.cost import ReducedCost, residual_of
 from mfpetsc.parallel.petsc import stage
 from mfpetsc.solvers.state import Solver, StallError, State
 
@@ -29,8 +29,12 @@ _LEAST_EFFORT = 1e-9
 _ROUNDING = 1e-14
 _RESOLVE_EVERY, _REMEMBER_MORE_EVERY = 8, 12
 """Steps between two checks of the local time error, and between two doublings of the solver's memory."""
+_LEAP_AFTER = 12
+"""Steps after which a search tries Newton's method, which costs about as many. Each failure doubles them."""
 _RECENT = 4
 """So many last iterations show how far the costs move for a given gap."""
+Leap = Callable[["Search", Array | None], bool]
+"""Moves a search by another method, given a guess of the density if there is one. Says whether it got to the end."""
 
 
 @dataclass(frozen=True)
@@ -63,8 +67,9 @@ class Search:
         solver: Callable[[int], Solver],
         goal: Goal,
         memory: int,
+        leap: Leap | None = None,
     ) -> None:
-        """`solver` gives that with a memory of so many pairs."""
+        """`solver` gives that with a memory of so many pairs. `leap` is for when that is slow."""
         self.session = session
         self.scheme = scheme = objective.scheme
         self.goal = goal
@@ -76,7 +81,14 @@ class Search:
         self.gap = self.residual = np.inf
         crossing = scheme.gammas @ scheme.level.masses * max(scheme.grid.mesh.lengths) ** 2 / scheme.horizon
         self.effort = self._least_effort = _LEAST_EFFORT * float(crossing)
-        self._solver = solver
+        self.guess: Array | None = None
+        """Of the density at the end of each step, for the next leap."""
+        self.has_leapt = False
+        self._solver, self.leap = solver, leap
+        self._patience = _LEAP_AFTER
+        self._steps_to_leap = 0 if objective.is_stiff else _LEAP_AFTER
+        self._best: tuple[Flow, float] | None = None
+        """In a game, the flow whose agents can gain least, and how much."""
         self._recent = deque[tuple[Array, float]](maxlen=_RECENT)
 
     @property
@@ -101,6 +113,18 @@ class Search:
     def enough(self) -> float:
         """The gap that the tolerance allows."""
         return self.gainful * self.goal.share
+
+    def allows(self, effort: float) -> float:
+        """The same, were this the effort."""
+        return (
+            max(self.goal.tolerance * max(effort, self._least_effort), _ROUNDING * abs(self.flow.cost))
+            * self.goal.share
+        )
+
+    @property
+    def kept(self) -> Flow:
+        """The best flow so far. A planner's J only falls, but a game's search may leave a good state."""
+        return self._best[0] if self._best else self.flow
 
     @property
     def noise(self) -> float:
@@ -129,11 +153,45 @@ class Search:
         self.effort = max(self.flow.effort, self._least_effort)
         self.residual = self.state.plan.residual
         self.gap = max(self.state.plan.gap, self.goal.counts_residual * self.goal.share * self.residual)
+        if self.objective.correction and (not self._best or self.residual < self._best[1]):
+            self._best = self.flow, self.residual
         return self.gap
+
+    def residual_excess(self) -> float:
+        """The factor by which the residual is too large, if it counts."""
+        if not self.goal.counts_residual:
+            return 0.0
+        self.assess()
+        return self.residual / self.gainful
+
+    def beats_best(self, flow: Flow) -> bool:
+        """Whether a game's agents can gain less there than anywhere so far."""
+        self.assess()
+        return bool(self._best and residual_of(self.objective, flow) < self._best[1])
+
+    def refute(self, gain: float) -> None:
+        """Agents can gain so much in the present flow, whatever its residual."""
+        if self._best and self._best[0] is self.flow:
+            self._best = self.flow, max(self._best[1], gain)
+
+    def retreat(self) -> None:
+        """Go back to the flow that is `kept`. It takes no sweep."""
+        if self._best and self.kept is not self.flow:
+            self.move(self.kept)
+            self.residual = self._best[1]
+            self.gap = self.residual
+
+    def count(self, cost: float, gap: float) -> None:
+        """An iteration of a leap, which has not moved the search. The cost is only shown."""
+        self.session.progress.iterations += 1
+        self.on_move(self.flow, True)
+        self.session.observer.iteration(self.session.progress.iterations, cost, gap)
 
     def move(self, flow: Flow, objective: ReducedCost | None = None, *, counts: bool = False) -> None:
         """Go on from elsewhere, or with another objective. It may count as an iteration."""
         is_new = flow is not self.flow
+        if objective and objective is not self.objective:
+            self._best = None
         self.state = self.state.moved(flow, objective)
         if is_new:
             self.session.progress.iterations += counts
@@ -152,10 +210,12 @@ class Search:
 
         J is flat at its minimum, so the tolerance alone would leave the control no better on a finer grid.
         """
+        if self.guess is not None:
+            self._try_leap()
         wanted = reduction * self.assess()
         self.state = replace(self.state, violations=self.state.violations[-1:])
         polish = _POLISH if self.goal.is_stationary else 0
-        steps = 0
+        steps, has_stalled = 0, False
         with stage("update"):
             while True:
                 gap = self.assess()
@@ -165,19 +225,47 @@ class Search:
                     return "abandoned"
                 is_near = gap <= self.enough and self.is_feasible(self.flow)
                 is_done = is_near and (gap <= max(wanted, self.noise) or polish <= 0)
+                if not (is_near or self.is_spent) and self._steps_to_leap <= 0 and self._try_leap():
+                    continue
                 if is_done or self.is_spent or not self._step(persist=not is_near):
                     if self.resolve():
                         continue
+                    if not (is_near or self.is_spent or has_stalled):
+                        has_stalled = True
+                        if self._try_leap():
+                            continue
                     # A constraint that is met may leave too little to gain for the stricter share to be reached.
                     is_near |= bool(self.state.violations) and gap <= self.gainful and self.is_feasible(self.flow)
+                    if not is_near and self.kept is not self.flow:
+                        self.retreat()
+                        self.assess()
                     return "converged" if is_near else "max_iterations" if self.is_spent else "stalled"
                 if is_near:
                     polish -= 1 if self.assess() < gap / 2 else _POOR_POLISH
                 steps += 1
+                self._steps_to_leap -= 1
                 if steps % _REMEMBER_MORE_EVERY == 0:
                     self.memory = min(2 * self.memory, self.session.budget.pairs)
                 if steps % _RESOLVE_EVERY == 0:
                     self.resolve()
+
+    def _try_leap(self) -> bool:
+        """Says whether it moved."""
+        before, guess, self.guess = self.flow, self.guess, None
+        if not self.leap or self.is_spent:
+            return False
+        self.state = self.state.moved(self.flow)  # Its plan would outlive the Jacobian that it holds.
+        has_converged = self.leap(self, guess)
+        self.has_leapt |= has_converged
+        self._patience *= 1 if has_converged else 2
+        self._steps_to_leap = self._patience
+        if self.flow is before:
+            return False
+        self.state = replace(self.state, pairs=())
+        self._recent.clear()
+        if self.resolve() and has_converged:
+            self._steps_to_leap = 0
+        return True
 
     def _step(self, persist: bool) -> bool:
         before = self.flow

@@ -146,6 +146,9 @@ class StiffTarget(Planner):
             return direct
         return _Relaxed(**vars(direct), multiplier=start.multiplier, stiffness=np.ones(1))
 
+    def may_leap(self, scheme: Conservative) -> bool:
+        return False
+
     def solver(self, memory: int) -> Solver:
         return _ElseDirectly(super().solver(memory))
 

@@ -1,7 +1,7 @@
 """Integrals of the flow. A cost, a constraint and a reported figure are each a `Functional`. All is collective."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -57,21 +57,23 @@ class Functional:
                 self._couplings.pull_back(index, integrand.slopes(time, coupling), variation)
         return variation
 
-    def local_variation(self, index: int, time: float, coupling: Coupling) -> Values:
-        """∂f/∂ρ of one population: the part of its first variation that comes through `rho` at the same point."""
-        return sum(integrand.slopes(time, coupling).get("rho", 0.0) for integrand in self._integrands[index])
+    def local_variation(self, time: float, couplings: Sequence[Coupling]) -> Array:
+        """The part of that which comes through the densities at the same point."""
+        variation = np.zeros(self._level.initial.shape)
+        for index, coupling in enumerate(couplings):
+            for integrand in self._integrands[index]:
+                slopes = integrand.slopes(time, coupling).items()
+                local = {name: slope for name, slope in slopes if not self._couplings.source(name, index)[0]}
+                self._couplings.pull_back(index, local, variation)
+        return variation
 
-    def per_agent(self, time: float, density: Array) -> Array:
+    def per_agent(self, time: float, couplings: Sequence[Coupling]) -> Array:
         """f/ρ: what a unit of mass pays itself."""
-        shares = np.empty(density.shape)
-        for index, coupling in enumerate(self._couplings(density)):
-            shares[index] = self.own_share(index, time, coupling)
+        shares = np.empty(self._level.initial.shape)
+        for index, coupling in enumerate(couplings):
+            density = np.maximum(coupling.density, _LONELY * self._level.populations[index].typical_density)
+            shares[index] = self._value(index, time, coupling.with_density(density)) / density
         return shares
-
-    def own_share(self, index: int, time: float, coupling: Coupling) -> Values:
-        """f/ρ of one population."""
-        density = np.maximum(coupling.density, _LONELY * self._level.populations[index].typical_density)
-        return self._value(index, time, coupling.with_density(density)) / density
 
     def is_convex(self) -> bool:
         return all(integrand.is_convex() for own in self._integrands for integrand in own)

@@ -20,7 +20,7 @@ class Interaction(ModelTerm):
 
     def add(self, frozen: Frozen, coefficients: Coefficients) -> None:
         if self._map:
-            for axis, pull in enumerate(self._map.apply(frozen.density * self.cells.volume)):
+            for axis, pull in enumerate(self._map.apply(frozen.coupling.afar * self.cells.volume)):
                 coefficients.velocity[axis] += pull
 
     def pull_back(self, frozen: Frozen, sensitivity: Coefficients, derivative: Derivative) -> None:

@@ -26,7 +26,8 @@ class Model(Owner):
         self.population = population
         with self.building():
             self.terms = [self.own(kind(population)) for kind in kinds]
-            self._steady = Coefficients.zeros(population.grid.shape, any(term.is_congested for term in self.terms))
+            self.is_congested = any(term.is_congested for term in self.terms)
+            self._steady = Coefficients.zeros(population.grid.shape, self.is_congested)
             for term in self.terms:
                 if term.is_steady:
                     term.add(first, self._steady)

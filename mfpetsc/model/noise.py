@@ -35,4 +35,5 @@ class Noise(ModelTerm):
             coefficients.diffusion[axis] += variances[term] / 2
             if self._steered[axis]:
                 fix = self._coarseness[axis] * np.maximum(self._least[axis] - variances[term], 0)
-                coefficients.diffusion[axis] += np.maximum(fix, self.population.level.setting.extra_noise) / 2
+                extra = self.population.level.setting.least_noise - variances[term]
+                coefficients.diffusion[axis] += np.maximum(fix, extra) / 2

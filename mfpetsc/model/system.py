@@ -5,13 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from mfpetsc.arrays import Array, Values
+from mfpetsc.arrays import Array
 from mfpetsc.errors import InputError
 from mfpetsc.model.functional import Functional
 from mfpetsc.model.model import Model
 from mfpetsc.model.term import Derivative, Frozen, ModelTerm
 from mfpetsc.parallel.petsc import Owner
 from mfpetsc.problem.definition.scope import describe_point
+from mfpetsc.problem.expressions.calculus import degree
 from mfpetsc.problem.expressions.terms import Term
 from mfpetsc.space.couplings import Coupling, Couplings
 
@@ -47,15 +48,23 @@ class System(Owner):
         """Whether J is known to be convex in the density and the flux."""
         return not self.reads_density and self.running.is_convex() and self.terminal.is_convex()
 
+    @cached_property
+    def is_coupled_locally(self) -> bool:
+        """Whether what a unit of mass pays, or how it moves, may depend on a density at its own point."""
+        problem = self._level.problem
+        densities = {name: 1.0 for name, coupled in problem.couplings.items() if not coupled.kernel}
+        costs = (cost for own in problem.populations for cost in (own.running, own.terminal))
+        return any(model.is_congested for model in self.models) or any(degree(c.node, densities) > 1 for c in costs)
+
     def marginal(self, cost: Functional, time: float, density: Array) -> Array:
         """What the HJB equation charges a unit of mass: a planner the first variation, and a game its own share."""
         if cost.is_zero:
             return np.zeros(density.shape)
-        return cost.per_agent(time, density) if self.is_game else cost.first_variation(time, density)
+        return cost.per_agent(time, self._couplings(density)) if self.is_game else cost.first_variation(time, density)
 
-    def local_marginal(self, cost: Functional, index: int, time: float, coupling: Coupling) -> Values:
-        """The part of that which comes through a population's `rho` at the same point."""
-        return (cost.own_share if self.is_game else cost.local_variation)(index, time, coupling)
+    def local_marginal(self, cost: Functional, time: float, couplings: Sequence[Coupling]) -> Array:
+        """The part of that which comes through the densities at the same point."""
+        return (cost.per_agent if self.is_game else cost.local_variation)(time, couplings)
 
     def feedback(self, derivatives: Mapping[int, Derivative]) -> Array:
         """What J gains from a unit of mass in a step's frozen densities, given its derivatives by population."""

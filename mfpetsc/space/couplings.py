@@ -64,14 +64,17 @@ class Couplings(Owner):
     def __call__(self, densities: Array, integrated: Array | None = None) -> list["Coupling"]:
         """By population. The integrals may be taken of other densities."""
 
+        afar = densities if integrated is None else integrated
         found: dict[tuple[Term, int], Values] = {}
 
         def integral(kernel: Term, of: int) -> Values:
             if (kernel, of) not in found:
-                found[kernel, of] = self.integrals[kernel]((densities if integrated is None else integrated)[of])
+                found[kernel, of] = self.integrals[kernel](afar[of])
             return found[kernel, of]
 
-        return [Coupling(self, densities, integral, index, densities[index]) for index in range(len(densities))]
+        return [
+            Coupling(self, densities, integral, index, densities[index], afar[index]) for index in range(len(densities))
+        ]
 
     def source(self, name: str, index: int) -> tuple[Term | None, int]:
         """What a name means to a population: a kernel, if it is an integral, and whose density."""
@@ -94,6 +97,8 @@ class Coupling:
     _integral: Callable[[Term, int], Values]
     _index: int
     density: Array
+    afar: Array
+    """Its density as non-local terms see it."""
 
     def with_density(self, density: Array) -> "Coupling":
         return replace(self, density=density)

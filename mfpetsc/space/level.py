@@ -30,7 +30,7 @@ _FLOOR = 1e-12
 class Setting:
     """What all levels of a run share. `layout` gives the ranks per axis.
 
-    `slices` is how many densities of the problem's own size one sweep may keep. `extra_noise` is added to σ² along
+    `slices` is how many densities of the problem's own size one sweep may keep. σ² is raised to `least_noise` along
     the axes that a control acts on. `Noise` explains `has_entropy_fix`. `Sites` explains `averaged` and
     `lean`. Large fields over time go to the folder `scratch`, if there is one. `spare` bytes of a rank may go to a
     factorisation.
@@ -44,7 +44,7 @@ class Setting:
     timeline: Timeline
     averaged: bool
     lean: float = 0.0
-    extra_noise: float = 0.0
+    least_noise: float = 0.0
     has_entropy_fix: bool = False
     scratch: Path | None = None
     spare: float = np.inf

@@ -4,7 +4,7 @@ import numpy as np
 
 from mfpetsc.arrays import Array
 from mfpetsc.equations.conservative import Conservative
-from mfpetsc.formulations.formulation import Formulation, Start
+from mfpetsc.formulations.formulation import Formulation
 from mfpetsc.formulations.responses import respond
 from mfpetsc.formulations.search import Search
 from mfpetsc.methods.conservative.finish import mend_substeps
@@ -31,7 +31,7 @@ def minimum_on(
     session = own.session
     session.observer.note(f"For the error bar: {other.grid.mesh.label}, {len(other.steps)} steps")
     control = carried(own.flow.control, own.scheme, other)
-    start = Start(control, own.objective.precision, multiplier=formulation.multiplier(own, other))
+    start = formulation.start_from(own, other, control, own.objective.precision)
     with session.aside():
         search = formulation.search(other, start, own.goal.tolerance, session.progress.iterations + _MOST_ITERATIONS)
         formulation.enter(search)

@@ -18,6 +18,7 @@ from mfpetsc.equations.hjb import Response
 from mfpetsc.equations.scheme import Trajectory
 from mfpetsc.errors import BreakdownError, InputError, Interrupted
 from mfpetsc.formulations.bridge import Bridge, carried_multiplier
+from mfpetsc.formulations.cost import residual_of
 from mfpetsc.formulations.formulation import Formulation, Start
 from mfpetsc.formulations.game import Game
 from mfpetsc.formulations.planner import Planner
@@ -141,7 +142,9 @@ class _Run(Owner):
         return self._unfinished(status, self.formulation.complaint(self.search))
 
     def _record(self, flow: Flow, is_iteration: bool) -> None:
-        self.start = replace(self.start, control=flow.control)
+        self.start = replace(
+            self.start, control=self.search.kept.control if self.search else flow.control, density=None
+        )
         history = self.progress.history
         history[len(history) - (not is_iteration) :] = [flow.cost]
         self._offer(urgent=False)
@@ -220,11 +223,15 @@ class _Run(Owner):
         stepped = last_step(search) if self.formulation.is_plain else None
         control = carried(search.flow.control if stepped is None else stepped, self.scheme, fine)
         precision = self.formulation.precision(level_tolerance(self.settings.tolerance, level), search)
-        return Start(control, precision, self.formulation.multiplier(search, fine))
+        return self.formulation.start_from(search, fine, control, precision)
 
     def _unfinished(self, status: str, hint: str) -> Outcome:
         """Save the state first, and then give the best control on the problem's own grid."""
-        finest, control, search = self.session.finest, self.start.control, self.search
+        finest, search = self.session.finest, self.search
+        if search:
+            search.retreat()
+            self.start = replace(self.start, control=search.flow.control)
+        control = self.start.control
         self._offer(urgent=True)
         if self.scheme is not finest:
             self.search, self.progress.history = None, []
@@ -260,8 +267,8 @@ class _Run(Owner):
             objective = search.objective
         else:
             objective = self.formulation.objective(self.session.finest, replace(self.start, multiplier=None))
-        if best.adjoint is None:
-            objective.plain_gradient(best)
-        residual = search.residual if search and math.isfinite(search.residual) else 0.0
+        residual = search.residual if search and best.adjoint is not None else math.inf
+        if best.adjoint is None or not math.isfinite(residual):
+            residual = residual_of(objective, best)
         outcome = Outcome(best, status, error, hint, idle=self.idle)
         return self.formulation.certify(outcome, objective, self.response, residual)

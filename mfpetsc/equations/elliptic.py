@@ -1,0 +1,91 @@
+"""Solve with a sparse elliptic matrix over space and time, by PETSc's KSP. The -newton_ options win. Collective."""
+
+from contextlib import ExitStack
+
+import numpy as np
+from petsc4py import PETSc
+
+from mfpetsc.arrays import Array
+from mfpetsc.errors import BreakdownError
+from mfpetsc.parallel.petsc import Owner, reading_options
+from mfpetsc.parallel.team import Team
+from mfpetsc.space.grid import Grid
+from mfpetsc.space.maps import shared_vector
+
+FACTORED, MULTIGRID = "factored", "multigrid"
+_MOST_FACTORED = (400_000, 8_000, 3_000)
+"""By the dimension of space, the most unknowns for which a factorisation is faster than multigrid."""
+_BYTES = {FACTORED: (3000, 8000, 12_000), MULTIGRID: (1800, 3200, 5000)}
+"""Of all that Newton's method keeps, per unknown."""
+_SMALL_BYTES = 3e7
+"""So much memory is taken to be there in any case."""
+_TOLERANCE, _MOST_ITERATIONS = 1e-2, 40
+"""The matrix is itself further than that from the true Jacobian."""
+_SINGULAR = "the Jacobian of Newton's method is singular"
+_BOOMERAMG = {"coarsen_type": "HMIS", "interp_type": "ext+i", "strong_threshold": 0.5, "P_max": 4}
+
+
+def has_package(name: str) -> bool:
+    return bool(PETSc.Sys.hasExternalPackage(name))
+
+
+def _factoriser(ranks: int, is_symmetric: bool) -> str | None:
+    """The fastest that this PETSc has."""
+    if ranks == 1 and has_package("suitesparse"):
+        return "cholmod" if is_symmetric else "umfpack"
+    return "mumps" if has_package("mumps") else None
+
+
+def choose_method(unknowns: int, grid: Grid, spare: float) -> str | None:
+    """The fastest of those that fit into a rank's `spare` bytes."""
+    order, ranks = grid.mesh.dimension - 1, grid.team.size
+    for method in (FACTORED, MULTIGRID) if unknowns <= _MOST_FACTORED[order] else (MULTIGRID,):
+        shared = 1 if method == FACTORED and not _factoriser(ranks, False) else ranks
+        if unknowns * _BYTES[method][order] / shared <= max(spare, _SMALL_BYTES):
+            return method
+    return None
+
+
+class EllipticSolver(Owner):
+    def __init__(self, matrix: PETSc.Mat, team: Team, method: str, is_symmetric: bool) -> None:
+        super().__init__()
+        if method == MULTIGRID:
+            defaults = _multigrid()
+        elif package := _factoriser(team.size, is_symmetric):
+            matrix.setOption(PETSc.Mat.Option.SPD, is_symmetric)
+            kind = "cholesky" if is_symmetric else "lu"
+            defaults = {"ksp_type": "preonly", "pc_type": kind, "pc_factor_mat_solver_type": package}
+        else:
+            defaults = {"ksp_type": "preonly", "pc_type": "lu" if team.size == 1 else "redundant"}
+        options = PETSc.Options("newton_")
+        added = {key: value for key, value in defaults.items() if not options.hasName(key)}
+        with self.building(), ExitStack() as stack:
+            for key, value in added.items():
+                options[key] = value
+                stack.callback(options.delValue, key)
+            self._solver = self.own(PETSc.KSP().create(team.comm))
+            self._solver.setOptionsPrefix("newton_")
+            self._solver.setOperators(matrix)
+            with reading_options():
+                self._solver.setFromOptions()
+            try:
+                self._solver.setUp()
+            except PETSc.Error:  # CHOLMOD raises where the other packages give a reason.
+                raise BreakdownError(_SINGULAR) from None
+            self._work = np.zeros((2, matrix.getLocalSize()[0]))
+            self._vectors = [self.own(shared_vector(array, team)) for array in self._work]
+
+    def __call__(self, right: Array) -> Array:
+        self._work[0] = right
+        self._vectors[0].stateIncrease()
+        self._solver.solve(*self._vectors)
+        if self._solver.getConvergedReason() < PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
+            raise BreakdownError(_SINGULAR)
+        return self._work[1].copy()
+
+
+def _multigrid() -> dict[str, object]:
+    defaults = {"ksp_type": "gmres", "ksp_rtol": _TOLERANCE, "ksp_max_it": _MOST_ITERATIONS}
+    if has_package("hypre"):
+        return defaults | {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{k}": value for k, value in _BOOMERAMG.items()}
+    return defaults | {"ksp_max_it": 5 * _MOST_ITERATIONS, "pc_type": "bjacobi", "sub_pc_factor_levels": 1}

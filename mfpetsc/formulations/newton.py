@@ -1,0 +1,134 @@
+"""Newton's method in space and time, as a leap of a search. Collective.
+
+If agents dislike crowding and the noise is small, the forward and the backward equation together are elliptic. Sweeps
+that take turns then need more iterations on every finer grid. So the control, ρ and ψ of all steps become unknowns.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from mfpetsc.arrays import Array, spread
+from mfpetsc.equations.jacobian import Jacobian
+from mfpetsc.equations.shooting import Shot, shoot
+from mfpetsc.errors import BreakdownError
+from mfpetsc.formulations.cost import ReducedCost
+from mfpetsc.formulations.search import Search
+from mfpetsc.parallel.team import Team
+from mfpetsc.solvers.newton import Iterate, Newton
+from mfpetsc.solvers.state import StallError
+
+_NEWTON = Newton()
+_FIRST_SIZE = 0.01
+"""The guess at the first correction, as a share of the effort."""
+_THIN, _REACH = 1e-3, 0.1
+"""A change of ρ weighs as in J, down to this share of the typical density. It also weighs like the control that
+would make it over this share of the box."""
+_MARGIN = 4
+"""By this factor a correction is made smaller than the gap needs, so that few trials of the control fail."""
+_TRY_EVERY = 10
+"""Iterations between two trials of the control, which keep what has been gained."""
+
+
+def _pack(control: Array, density: Array, value: Array) -> Array:
+    return np.concatenate([control, density[:, :, None], value[:, :, None]], axis=2)
+
+
+@dataclass(frozen=True, eq=False)
+class _Shooting:
+    """The unknowns of a step and a population are its control, and then ρ and ψ at its end."""
+
+    objective: ReducedCost
+
+    @property
+    def team(self) -> Team:
+        return self.objective.team
+
+    def admissible(self, unknowns: Array) -> tuple[Array, Array, Array]:
+        return self.objective.scheme.within_bounds(unknowns[:, :, :-2]), unknowns[:, :, -2].clip(0), unknowns[:, :, -1]
+
+    def shot(self, control: Array, density: Array | None = None, value: Array | None = None) -> Shot:
+        own = self.objective
+        return shoot(own.scheme, own.schedule, own.precision, own.final_value, control, density, value)
+
+    def evaluate(self, unknowns: Array) -> Shot:
+        return self.shot(*self.admissible(unknowns))
+
+    def linearise(self, point: Shot, size: float) -> "_Linearised":
+        scheme, level, gradient = self.objective.scheme, self.objective.scheme.level, point.gradient
+        final = self.objective.enforced().final_curvature(point.flow)
+        jacobian = scheme.jacobians.make(point.flow, gradient, final, float(np.sqrt(2 * size / gradient.scale)))
+        density, typical = point.density.guesses.clip(0), level.typical_density
+        speed = _REACH * max(scheme.grid.mesh.lengths) / scheme.horizon
+        moving = spread(scheme.steps, density.ndim - 1) * level.by_population(scheme.gammas) * speed**2
+        by_density = jacobian.curvature * density / (density + _THIN * typical) + moving / (density + typical)
+        weight = _pack(gradient.weight * gradient.scale, by_density * scheme.cells.volume, np.zeros(density.shape))
+        return _Linearised(self, jacobian, weight.astype(np.float32))
+
+
+@dataclass(frozen=True, eq=False)
+class _Linearised:
+    shooting: _Shooting
+    jacobian: Jacobian
+    weight: Array
+
+    def correction(self, unknowns: Array, point: Shot) -> Array:
+        """Beyond a bound the equations go on as their Jacobian does, which is Robinson's normal map (1992)."""
+        objective, control, missed = self.shooting.objective, point.flow.control, point.value.missed.copy()
+        missed[-1] = objective.final_miss(point.flow, missed[-1])
+        direction = point.gradient.direction
+        if objective.bounds is not None:
+            direction = control - objective.scheme.within_bounds(control - direction)
+        found = self.jacobian(direction, point.density.missed, missed)
+        return (unknowns - _pack(*self.shooting.admissible(unknowns)) - _pack(*found)).astype(np.float32)
+
+    def is_stale(self, point: Shot) -> bool:
+        return self.jacobian.is_stale(point.flow, point.gradient)
+
+
+def leap(search: Search, density: Array | None) -> bool:
+    """Iterate from the search's control, and a guess of ρ if there is one. Says whether that converged.
+
+    The search moves only to controls that are better by their own sweeps.
+    """
+    shooting, has_converged = _Shooting(search.objective), False
+    with search.scheme.jacobians.held(), suppress(StallError, BreakdownError):
+        shot = shooting.shot(search.flow.control, density)
+        unknowns = _pack(shot.flow.control, shot.density.guesses, shot.value.guesses)
+        iterate = _NEWTON.begin(shooting, unknowns, shot, _FIRST_SIZE * shot.flow.effort)
+        del shot, unknowns
+        strictness, steps = 1 / _MARGIN, 0
+        while not search.is_spent:
+            with suppress(StallError):
+                iterate, steps = _NEWTON.step(shooting, iterate), steps + 1
+                search.count(iterate.point.flow.cost, iterate.size)
+                if iterate.size > strictness * search.allows(iterate.point.flow.effort):
+                    if steps % _TRY_EVERY == 0:
+                        _try(search, shooting, iterate, False)
+                    continue
+                has_converged = _try(search, shooting, iterate, True)
+                if not has_converged or (excess := search.residual_excess()) <= 1:
+                    return has_converged
+                strictness = iterate.size / search.enough / (_MARGIN * excess)
+                continue
+            break
+        _try(search, shooting, iterate, False)
+    return has_converged
+
+
+def _try(search: Search, shooting: _Shooting, iterate: Iterate[Shot], has_converged: bool) -> bool:
+    """Move to an iterate's control, if that is better. Newton's method may find a saddle of a planner's J."""
+    shot, own = iterate.point, search.objective
+    objective = shooting.objective.adopting(shot.flow, shot.value.missed[-1])
+    try:
+        flow = objective.evaluate(shot.flow.control.astype(np.float32))
+        if own.correction or objective is not own:  # There is no J to compare.
+            is_better = has_converged or (objective is own and search.beats_best(flow))
+        else:
+            is_better = own.rise(search.flow, flow) <= has_converged * search.allows(shot.flow.effort)
+    except BreakdownError:
+        return False
+    if is_better:
+        search.move(flow, objective)
+    return is_better
