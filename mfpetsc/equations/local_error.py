@@ -19,6 +19,8 @@ LARGEST_ERROR = 0.02
 _LARGEST_OVERSHOOT, _ROOM = 0.02, 0.25
 """In a jam, the most that a cell's density may be off, in critical densities; and during a search, in what is left of
 its room."""
+_FIRST = 4
+"""The first substep counts so many times. It alone is of first order, and costs little to shorten."""
 _MOST_GROWTH = 4
 """Of a piece's substeps at one time. A large error is no guide to how it will fall."""
 _STRIDE, _LARGEST_MISSES = 8, 3
@@ -43,6 +45,7 @@ def local_errors(chain: Chain, flow: Flow, care: Care = Care.START) -> Array:
             errors = measure(chain, flow, np.arange(len(flow.schedule)))
         elif chain.system.reads_density:
             errors[:] = _screened(chain, flow)
+        errors[:, 0] *= _FIRST
         flow.local_errors = np.maximum.reduceat(errors, flow.schedule.starts[:-1], axis=1)
     return flow.local_errors[care]
 

@@ -14,8 +14,9 @@ _LONGEST_REACH = 4
 
 
 class Schedule:
-    """The nodes of the `pieces` include those of the `steps`. Piece p is cut into `counts[p]` equal substeps.
+    """The nodes of the `pieces` include those of the `steps`. Piece p is cut into `counts[p]` substeps.
 
+    They are equal, except in the first piece: nothing before it can be extrapolated, so they begin short there.
     All other arrays go by substep or by its nodes. `jumps` are the times at which some term jumps.
     """
 
@@ -30,6 +31,8 @@ class Schedule:
         self.lengths = (np.diff(pieces) / counts)[piece]
         within = np.arange(len(piece)) - self.starts[piece]
         self.times = np.append(pieces[piece] + within * self.lengths, steps[-1])
+        first = pieces[1] * np.linspace(0, 1, counts[0] + 1) ** 2
+        self.times[: counts[0]], self.lengths[: counts[0]] = first[:-1], np.diff(first)
         self.weights = (np.append(self.lengths, 0) + np.append(0, self.lengths)) / 2
         self.reach = np.append(0, np.minimum(self.lengths[1:] / self.lengths[:-1], _LONGEST_REACH) / 2)
         """ρ* = ρⱼ + reach (ρⱼ − ρⱼ₋₁)."""

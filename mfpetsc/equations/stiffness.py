@@ -57,12 +57,17 @@ def temperatures(chain: Chain, flow: Flow) -> Array:
 
 def stiff_costs(chain: Chain, flow: Flow) -> tuple[Array, Array]:
     """By population, whether the running cost, and the terminal one, curve J far more than the effort does."""
+    running, terminal = mild_temperatures(chain, flow)
+    limit = temperatures(chain, flow) if running.any() or terminal.any() else 0.0
+    return running > limit, terminal > limit
+
+
+def mild_temperatures(chain: Chain, flow: Flow) -> Array:
+    """By population, the least at which the running cost, and the terminal one, would not be stiff."""
     level = chain.level
     if chain.system.running.is_zero and all(is_affine(own.terminal.node) for own in chain.problem.populations):
-        return np.zeros(len(chain.models), bool), np.zeros(len(chain.models), bool)
+        return np.zeros((2, len(chain.models)))
     (whole, final), squares, own = curvatures(chain, flow), flow.density[1:] ** 2, np.arange(len(chain.models))
     whole[-1] -= final
-    running = level.integrate_each((whole[:, own, own].clip(0) * squares).sum(axis=0))
-    terminal = level.integrate_each(final[own, own].clip(0) * squares[-1])
-    limit = _STIFF * temperatures(chain, flow) * level.masses if running.any() or terminal.any() else 0.0
-    return running > limit, terminal > limit
+    parts = (whole[:, own, own].clip(0) * squares).sum(axis=0), final[own, own].clip(0) * squares[-1]
+    return np.array([level.integrate_each(part) for part in parts]) / (_STIFF * level.masses)

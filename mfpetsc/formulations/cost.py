@@ -72,9 +72,9 @@ class ReducedCost:
         """The derivative of that in ρ(T), beyond the terminal cost's."""
         return 0.0
 
-    def enforced(self) -> "ReducedCost":
-        """With a constraint as stiff as Newton's method can take it."""
-        return self
+    def enforced_curvature(self, flow: Flow) -> Array | float:
+        """The same of `final_miss`."""
+        return 0.0
 
     def final_miss(self, flow: Flow, missed: Array) -> Array:
         """What Newton's method is to mend at the horizon, if `final_value` has `missed` its guess by so much."""

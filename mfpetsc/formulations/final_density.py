@@ -93,13 +93,21 @@ class Constrained(ReducedCost):
     def final_value(self, flow: Flow) -> Array:
         return super().final_value(flow) + self.multiplier + self.penalty_slope(flow)
 
-    def enforced(self) -> "Constrained":
-        scheme = self.scheme
-        return replace(self, stiffness=_ENFORCING * scheme.gammas * max(scheme.grid.mesh.lengths) ** 2 / scheme.horizon)
+    def enforced_curvature(self, flow: Flow) -> Array:
+        return self._enforcing(flow) / (flow.density[-1].clip(0) + VACUUM * self.scheme.level.typical_density)
 
     def final_miss(self, flow: Flow, missed: Array) -> Array:
-        """The multiplier is one of its unknowns, and rises in every iteration."""
-        return np.where(self._is_constrained(flow), self.enforced().penalty_slope(flow), missed)
+        """The multiplier is one of Newton's unknowns, and rises in every iteration."""
+        logarithm = replace(self, stiffness=np.ones(len(missed))).penalty_slope(flow)
+        return np.where(self._is_constrained(flow), self._enforcing(flow) * logarithm, missed)
+
+    def _enforcing(self, flow: Flow) -> Array:
+        """K for Newton's method. A large one in the tails, where little can be moved, would make the multiplier wild."""
+        scheme, level, final = self.scheme, self.scheme.level, flow.density[-1].clip(0)
+        bulk = np.array([np.minimum(own, 0 if target is None else target) for own, target in zip(final, self.targets(flow), strict=True)])
+        crossing = level.by_population(scheme.gammas) * max(scheme.grid.mesh.lengths) ** 2 / scheme.horizon
+        stiffness = level.by_population(self.stiffness) + _ENFORCING * crossing * (bulk / (bulk + level.typical_density)) ** 2
+        return stiffness * self._is_constrained(flow)
 
     def adopting(self, flow: Flow, missed: Array) -> "Constrained":
         return replace(self, multiplier=self.raised(flow).multiplier - missed * self._is_constrained(flow))

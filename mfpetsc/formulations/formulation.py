@@ -15,7 +15,7 @@ from mfpetsc.equations.flow import Flow
 from mfpetsc.equations.fokker_planck import TIGHT, Precision
 from mfpetsc.equations.hjb import Response
 from mfpetsc.equations.shooting import carried_density
-from mfpetsc.equations.stiffness import stiff_costs, temperatures
+from mfpetsc.equations.stiffness import mild_temperatures, stiff_costs, temperatures
 from mfpetsc.formulations.cost import ReducedCost
 from mfpetsc.formulations.newton import leap
 from mfpetsc.formulations.responses import follow_responses, respond
@@ -30,7 +30,7 @@ _STRICTER = 10
 _ROUGH_LEVEL, _ROUGH_TOLERANCE = 3, 0.3
 """Under a stiff running cost, so coarse a level is solved only so far. The next starts with a larger gap anyway."""
 SPREAD = 0.1
-"""Continuation begins with so much noise that it spreads mass over this share of the box."""
+"""Continuation begins with noise that spreads mass over this share of the box, and leaves no running cost stiff."""
 _STAGE_TOLERANCE = 0.03
 _POOR = 0.3
 """The gap of a poor start, as a share of its effort."""
@@ -139,6 +139,7 @@ class Formulation(ABC):
                 return self.start_from(stage, noisy, stage.flow.control, start.precision), upwinding / 4
 
         first = (SPREAD * max(mesh.lengths)) ** 2 / scheme.horizon
+        first = max(first, float((mild_temperatures(scheme, search.flow)[0] / scheme.gammas).max()))
         start = self.start_from(search, scheme, search.flow.control, search.objective.precision)
         if (end := Continuation(first, 2 * own)(at, start)) is not start:
             objective = replace(self.objective(scheme, end), is_stiff=search.objective.is_stiff)

@@ -57,7 +57,7 @@ class _Shooting:
 
     def linearise(self, point: Shot, size: float) -> "_Linearised":
         scheme, level, gradient = self.objective.scheme, self.objective.scheme.level, point.gradient
-        final = self.objective.enforced().final_curvature(point.flow)
+        final = self.objective.enforced_curvature(point.flow)
         jacobian = scheme.jacobians.make(point.flow, gradient, final, float(np.sqrt(2 * size / gradient.scale)))
         density, typical = point.density.guesses.clip(0), level.typical_density
         speed = _REACH * max(scheme.grid.mesh.lengths) / scheme.horizon
@@ -103,7 +103,7 @@ def leap(search: Search, density: Array | None) -> bool:
             with suppress(StallError):
                 iterate, steps = _NEWTON.step(shooting, iterate), steps + 1
                 search.count(iterate.point.flow.cost, iterate.size)
-                if iterate.size > strictness * search.allows(iterate.point.flow.effort):
+                if iterate.size > strictness * search.allows(iterate.point.flow):
                     if steps % _TRY_EVERY == 0:
                         _try(search, shooting, iterate, False)
                     continue
@@ -126,7 +126,7 @@ def _try(search: Search, shooting: _Shooting, iterate: Iterate[Shot], has_conver
         if own.correction or objective is not own:  # There is no J to compare.
             is_better = has_converged or (objective is own and search.beats_best(flow))
         else:
-            is_better = own.rise(search.flow, flow) <= has_converged * search.allows(shot.flow.effort)
+            is_better = own.rise(search.flow, flow) <= has_converged * search.allows(shot.flow)
     except BreakdownError:
         return False
     if is_better:

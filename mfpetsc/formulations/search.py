@@ -83,6 +83,8 @@ class Search:
         self.effort = self._least_effort = _LEAST_EFFORT * float(crossing)
         self.guess: Array | None = None
         """Of the density at the end of each step, for the next leap."""
+        self.slack: Callable[[Array], float] = lambda _: 0.0
+        """Given the costs, an `error` with which the search may end before its goal."""
         self.has_leapt = False
         self._solver, self.leap = solver, leap
         self._patience = _LEAP_AFTER
@@ -114,12 +116,11 @@ class Search:
         """The gap that the tolerance allows."""
         return self.gainful * self.goal.share
 
-    def allows(self, effort: float) -> float:
-        """The same, were this the effort."""
-        return (
-            max(self.goal.tolerance * max(effort, self._least_effort), _ROUNDING * abs(self.flow.cost))
-            * self.goal.share
-        )
+    def allows(self, flow: Flow) -> float:
+        """The same for another flow, or the gap that its `slack` allows."""
+        effort, slack = max(flow.effort, self._least_effort), self.slack(self.objective.costs(flow))
+        enough = max(self.goal.tolerance * effort, _ROUNDING * abs(flow.cost)) * self.goal.share
+        return max(enough, slack if self.goal.is_stationary else min(slack, slack**2 / (4 * effort)))
 
     @property
     def kept(self) -> Flow:
@@ -221,7 +222,7 @@ class Search:
                 gap = self.assess()
                 self._recent.append((self.flow.costs, gap))
                 self.session.observer.iteration(self.session.progress.iterations, self.flow.cost, gap)
-                if is_hopeless():
+                if is_hopeless() or self.error <= self.slack(self.costs):
                     return "abandoned"
                 is_near = gap <= self.enough and self.is_feasible(self.flow)
                 is_done = is_near and (gap <= max(wanted, self.noise) or polish <= 0)
@@ -254,7 +255,6 @@ class Search:
         before, guess, self.guess = self.flow, self.guess, None
         if not self.leap or self.is_spent:
             return False
-        self.state = self.state.moved(self.flow)  # Its plan would outlive the Jacobian that it holds.
         has_converged = self.leap(self, guess)
         self.has_leapt |= has_converged
         self._patience *= 1 if has_converged else 2

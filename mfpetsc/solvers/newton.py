@@ -75,6 +75,8 @@ class Newton:
     """The Jacobian is made anew when so many steps with it have not halved the size."""
     patience: int = 20
     """The same with all Jacobians, after which it has stalled."""
+    diverged: float = 100.0
+    """It has also stalled at this multiple of the least size."""
 
     def begin(
         self, equations: Equations[_Point], unknowns: Array, point: _Point, size: float, earlier: tuple[float, ...] = ()
@@ -88,7 +90,8 @@ class Newton:
     def step(self, equations: Equations[_Point], iterate: Iterate[_Point]) -> Iterate[_Point]:
         """The next iterate, or `StallError`."""
         linearisation, (factor, window) = iterate.linearisation, self.growth
-        if is_slow(earlier := iterate.earlier + iterate.sizes[:-1], self.patience):
+        earlier = iterate.earlier + iterate.sizes[:-1]
+        if is_slow(earlier, self.patience) or iterate.size > self.diverged * min(earlier, default=np.inf):
             raise StallError
         if len(iterate.sizes) > 1 and (linearisation.is_stale(iterate.point) or is_slow(iterate.sizes, self.refresh)):
             fresh = self.begin(equations, iterate.unknowns, iterate.point, iterate.size, earlier)

@@ -38,9 +38,7 @@ def minimum_on(
         if other.grid.mesh.size > own.scheme.grid.mesh.size:
             respond(search)  # It may show a valley that the problem's own mesh hides.
 
-        def allowed() -> float:
-            return max(NEAR * max(largest(search.costs - rival), slight), _NEGLIGIBLE * search.gainful)
-
-        search.descend(_REDUCTION, lambda: search.error <= allowed())
+        search.slack = lambda costs: max(NEAR * max(largest(costs - rival), slight), _NEGLIGIBLE * search.gainful)
+        search.descend(_REDUCTION)
         costs = mend_substeps(search, 1.0).costs if mends else search.costs
-    return costs - np.minimum(search.gap / 2, allowed()) * search.goal.is_stationary
+    return costs - np.minimum(search.gap / 2, search.slack(search.costs)) * search.goal.is_stationary
