@@ -24,6 +24,9 @@ from mfpetsc.space.level import Setting
 
 _MOST_PIECES = 4096
 """Into which terms of t may cut the horizon, beyond two for each step."""
+_LAYER = (1 / 8, 4)
+"""The trapezoid rule errs most while ρ₀ relaxes. So this share of the steps is halved, and the first piece has so
+many substeps."""
 
 
 class Chain(Scheme):
@@ -44,9 +47,8 @@ class Chain(Scheme):
         with self.building():
             self.pieces = setting.timeline.pieces(times, min(most, _MOST_PIECES + 2 * steps))
         nodes = self.pieces.nodes
-        self.schedule = Schedule(times, nodes, np.ones(len(nodes) - 1, int), setting.timeline.jumps)
-        """The fewest substeps that any control needs."""
-        self.most_substeps = max(len(self.schedule), min(most, MOST_SUBSTEPS * steps))
+        self.uncut = Schedule(times, nodes, np.ones(len(nodes) - 1, int), setting.timeline.jumps)
+        """One substep for each piece."""
         with self.setting_up():
             self.movable = np.concatenate([[ahead | behind, ahead, behind] for ahead, behind in self._open_faces])
             self.system = self.own(System(self.couplings, terms))
@@ -56,6 +58,13 @@ class Chain(Scheme):
             for model, pieces in zip(self.models, self.within(0, level.initial), strict=True):
                 model.coefficients(pieces[0])
             self.system.running.field(0.0, level.initial)
+        counts = self.uncut.counts.copy()
+        if self.system.is_paid_at_nodes and len(counts) + _LAYER[1] + _LAYER[0] * steps < most:
+            counts[nodes[1:] <= times[int(_LAYER[0] * steps)]] = 2
+            counts[0] = _LAYER[1]
+        self.schedule = self.uncut.with_counts(counts) if counts.max() > 1 else self.uncut
+        """The fewest substeps that any control needs."""
+        self.most_substeps = max(len(self.schedule), min(most, MOST_SUBSTEPS * steps))
 
     @property
     def _open_faces(self) -> Array:
@@ -70,7 +79,7 @@ class Chain(Scheme):
 
     def within(self, k: int, density: Array) -> list[list[Frozen]]:
         """By population, the pieces of step k, all with the same density."""
-        schedule = self.schedule
+        schedule = self.uncut
         span = range(*schedule.first[k : k + 2])
         return [[Frozen(schedule.times[j], schedule.lengths[j], own) for j in span] for own in self.couplings(density)]
 
@@ -106,7 +115,7 @@ class Chain(Scheme):
 
     def sample_control(self, component: Component) -> Array:
         """A cell's three moves all take the mean over the step at its point."""
-        control, schedule = self.level.allocate(self.control_shape), self.schedule
+        control, schedule = self.level.allocate(self.control_shape), self.uncut
         for k, (first, last) in enumerate(pairwise(schedule.first)):
             mean = np.zeros((len(self.models), len(self.grid.axes), *self.grid.shape))
             for start, length in zip(schedule.times[first:last], schedule.lengths[first:last], strict=True):

@@ -61,7 +61,7 @@ def best_response(chain: Chain, flow: Flow) -> Response:
 
 def _coupling_terms(chain: Chain, flow: Flow) -> Iterator[Array]:
     """What a unit of mass pays beside H, averaged over each step, the last first."""
-    schedule, system = chain.schedule, chain.system
+    schedule, system = chain.uncut, chain.system
 
     @lru_cache(2)
     def at_node(k: int, time: float) -> Array:

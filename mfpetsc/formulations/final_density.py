@@ -102,11 +102,18 @@ class Constrained(ReducedCost):
         return np.where(self._is_constrained(flow), self._enforcing(flow) * logarithm, missed)
 
     def _enforcing(self, flow: Flow) -> Array:
-        """K for Newton's method. A large one in the tails, where little can be moved, would make the multiplier wild."""
+        """K for Newton's method. In the tails little can be moved, and a large one would make the multiplier wild."""
         scheme, level, final = self.scheme, self.scheme.level, flow.density[-1].clip(0)
-        bulk = np.array([np.minimum(own, 0 if target is None else target) for own, target in zip(final, self.targets(flow), strict=True)])
+        bulk = np.array(
+            [
+                np.minimum(own, 0 if target is None else target)
+                for own, target in zip(final, self.targets(flow), strict=True)
+            ]
+        )
         crossing = level.by_population(scheme.gammas) * max(scheme.grid.mesh.lengths) ** 2 / scheme.horizon
-        stiffness = level.by_population(self.stiffness) + _ENFORCING * crossing * (bulk / (bulk + level.typical_density)) ** 2
+        stiffness = (
+            level.by_population(self.stiffness) + _ENFORCING * crossing * (bulk / (bulk + level.typical_density)) ** 2
+        )
         return stiffness * self._is_constrained(flow)
 
     def adopting(self, flow: Flow, missed: Array) -> "Constrained":

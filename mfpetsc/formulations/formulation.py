@@ -116,8 +116,7 @@ class Formulation(ABC):
         return search
 
     def may_leap(self, scheme: Conservative) -> bool:
-        """Whether anything can be stiff that the Jacobian holds."""
-        return scheme.system.is_coupled_locally
+        return not scheme.system.is_linear
 
     def start_from(self, search: Search, scheme: Conservative, control: Array, precision: Precision) -> Start:
         """On any scheme, with a control that is carried there."""

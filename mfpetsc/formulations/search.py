@@ -202,9 +202,15 @@ class Search:
         """Take more substeps if the local time error is too large. Says whether it was."""
         objective, flow = self.objective.resolved(self.flow, Care.SEARCH)
         if was_large := flow is not self.flow:
-            self.move(flow, objective)
-            self._recent.clear()
+            self.change_substeps(objective, flow)
         return was_large
+
+    def change_substeps(self, objective: ReducedCost, flow: Flow) -> None:
+        """`flow` is that of the same control. An unstable one may be far off, so a leap starts from the present."""
+        if self.has_leapt:
+            self.guess, self._steps_to_leap = self.flow.density[1:].clip(0), 0
+        self.move(flow, objective)
+        self._recent.clear()
 
     def descend(self, reduction: float = 1.0, is_hopeless: Callable[[], bool] = lambda: False) -> str:
         """Bring the gap within the tolerance and, if a few more steps can, down to `reduction` times the first.
@@ -263,8 +269,7 @@ class Search:
             return False
         self.state = replace(self.state, pairs=())
         self._recent.clear()
-        if self.resolve() and has_converged:
-            self._steps_to_leap = 0
+        self.resolve()
         return True
 
     def _step(self, persist: bool) -> bool:

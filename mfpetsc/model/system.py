@@ -12,7 +12,7 @@ from mfpetsc.model.model import Model
 from mfpetsc.model.term import Derivative, Frozen, ModelTerm
 from mfpetsc.parallel.petsc import Owner
 from mfpetsc.problem.definition.scope import describe_point
-from mfpetsc.problem.expressions.calculus import degree
+from mfpetsc.problem.expressions.calculus import degree, is_affine
 from mfpetsc.problem.expressions.terms import Term
 from mfpetsc.space.couplings import Coupling, Couplings
 
@@ -49,12 +49,19 @@ class System(Owner):
         return not self.reads_density and self.running.is_convex() and self.terminal.is_convex()
 
     @cached_property
-    def is_coupled_locally(self) -> bool:
-        """Whether what a unit of mass pays, or how it moves, may depend on a density at its own point."""
+    def is_paid_at_nodes(self) -> bool:
+        """Whether `running` depends on the density."""
         problem = self._level.problem
-        densities = {name: 1.0 for name, coupled in problem.couplings.items() if not coupled.kernel}
+        others = problem.couplings.keys() - {"rho"}
+        return any(own.running.names & others or not is_affine(own.running.node) for own in problem.populations)
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether no agent's cost or motion visibly depends on the others."""
+        problem = self._level.problem
+        names = dict.fromkeys(problem.couplings, 1.0)
         costs = (cost for own in problem.populations for cost in (own.running, own.terminal))
-        return any(model.is_congested for model in self.models) or any(degree(c.node, densities) > 1 for c in costs)
+        return not self.reads_density and all(degree(cost.node, names) <= 1 for cost in costs)
 
     def marginal(self, cost: Functional, time: float, density: Array) -> Array:
         """What the HJB equation charges a unit of mass: a planner the first variation, and a game its own share."""

@@ -82,7 +82,9 @@ def mend_substeps(search: Search, reduction: float) -> Mended:
         flow = search.scheme.forward(searched.control, searched)
         change = abs(float(search.objective.costs(flow).sum() - search.costs.sum()))
         counts = np.maximum(flow.schedule.counts, searched.schedule.counts)
-        is_great = change > max(_GREAT_CHANGE[0] * search.gainful, _GREAT_CHANGE[1] * search.effort)
+        is_great = _is_great(search, change)
+        if is_great and search.has_leapt:
+            return _mend_by_leap(search, flow, reduction)
         if rounds == _MOST_ROUNDS or not is_great or counts.sum() < _MANY_MORE * len(searched.schedule):
             break
         search.move(searched, replace(search.objective, schedule=searched.schedule.with_counts(counts)))
@@ -92,3 +94,27 @@ def mend_substeps(search: Search, reduction: float) -> Mended:
     mended = Mended("converged", search.costs, max(flow.substep_error, change), rounds > 0)
     search.move(flow, replace(search.objective, schedule=flow.schedule))
     return mended
+
+
+def _is_great(search: Search, change: float) -> bool:
+    return change > max(_GREAT_CHANGE[0] * search.gainful, _GREAT_CHANGE[1] * search.effort)
+
+
+def _mend_by_leap(search: Search, flow: Flow, reduction: float) -> Mended:
+    """A stiff or unstable flow moves far more with the substeps than the optimum does. So find that again."""
+    before = search.costs
+    search.change_substeps(replace(search.objective, schedule=flow.schedule), flow)
+    if (status := search.descend(reduction)) != "converged":
+        return Mended(status, search.costs, has_descended=True)
+    error = float(np.abs(search.costs - before).sum())
+    flow = search.scheme.forward(search.flow.control, search.flow)
+    change = abs(float(search.objective.costs(flow).sum() - search.costs.sum()))
+    if not _is_great(search, change):
+        search.move(flow, replace(search.objective, schedule=flow.schedule))
+        return Mended(status, before, max(error, change))
+    if search.scheme is search.session.finest:
+        search.session.warn(
+            f"the flow is unstable: with other substeps the same control costs {flow.cost:.4g}. The error bar is that "
+            "of the optimum, and a replay of the control may end elsewhere. Shorten time.horizon, or raise model.sigma"
+        )
+    return Mended(status, before, error)

@@ -61,7 +61,7 @@ def _graded(scheme: Conservative, trajectory: Trajectory, steps: int) -> Array:
         losses[k] = np.vdot(masses, (rates**2).sum(axis=1))
     losses = scheme.team.sum(losses)
     losses[[0, -1]] = losses[[1, -2]]
-    weights = np.cbrt(np.maximum(losses[1:], losses[:-1]))[scheme.schedule.owner] * np.diff(nodes)
+    weights = np.cbrt(np.maximum(losses[1:], losses[:-1]))[scheme.uncut.owner] * np.diff(nodes)
     weights = _EVEN / len(weights) + (1 - _EVEN) * weights / (weights.sum() or 1)
     places, steps = np.append(0, np.cumsum(weights)), max(steps, 4 * math.ceil(len(weights) / 4))
     times = np.interp(np.linspace(0, places[-1], steps + 1), places, nodes)
