@@ -24,6 +24,7 @@ class Linear:
     """The density has mass 1. `solid` is 2D's, and `drift`, `radial` and data that depend on t are 1D's.
 
     With `radial`, x is the distance from the centre of a plane. With `absorbs`, the side at the largest x is an exit.
+    A finite `beta` is 1D's.
     """
 
     bounds: tuple
@@ -37,6 +38,7 @@ class Linear:
     solid: str = "0"
     absorbs: bool = False
     radial: bool = False
+    beta: float = np.inf
 
     def minimum(self, cells, steps, order=2):
         """Extrapolated from `cells` and twice as many, whose faces must hold every jump; and its uncertainty."""
@@ -69,6 +71,14 @@ class Linear:
         """The rate at which φ in the last cell is drawn to 1."""
         return self.absorbs * self.sigma**2 / (h * h)
 
+    def _open(self, h, phi):
+        """The share of that which a finite β leaves, by D ∂φ/∂n = −β φ log φ on the rim."""
+        share, conductance = 0.0, self.sigma**2 / h
+        for _ in range(4 if self.beta < np.inf else 0):
+            rim = min(phi + share * (1 - phi), 1 - 1e-9)
+            share = 1 / (1 + conductance * (rim - 1) / (self.beta * rim * np.log(rim)))
+        return share or 1.0
+
     def _line_step(self, at, widths, tau):
         (h,), x, heat = widths, at["x"], self.gamma * self.sigma**2
         spread, varies = (
@@ -81,7 +91,6 @@ class Linear:
             up, down = tau * (spread + carry), tau * (spread - carry)
             up[-1] = down[0] = 0
             diagonal = 1 + up + down
-            diagonal[-1] += tau * self._door(h)
             decay = np.exp(-tau * values(self.running, t, **at) / (4 * heat))
             return np.array([np.roll(-up, 1), diagonal, np.roll(-down, -1)]), decay
 
@@ -89,8 +98,9 @@ class Linear:
 
         def step(phi, t):
             bands, decay = system(t) if varies else fixed
-            phi = phi * decay
-            phi[-1] += tau * self._door(h)
+            bands, phi, door = bands.copy(), phi * decay, tau * self._door(h) * self._open(h, phi[-1])
+            bands[1, -1] += door
+            phi[-1] += door
             return solve_banded((1, 1), bands, phi, check_finite=False) * decay
 
         return step
@@ -121,5 +131,38 @@ class Linear:
         if self.solid != "0":
             tables["domain"]["obstacle"] = self.solid
         if self.absorbs:
-            tables["exits"] = [{"where": f"x == {self.bounds[0][1]}", "beta": "inf"}]
+            tables["exits"] = [
+                {"where": f"x == {self.bounds[0][1]}", "beta": self.beta if self.beta < np.inf else "inf"}
+            ]
         return tables
+
+
+def transport(initial, final, bounds):
+    """½ W₂² between two densities on a line, from their quantiles."""
+    x = np.linspace(*bounds, 200_001)
+    shares = (np.arange(100_000) + 0.5) / 100_000
+    masses = (np.cumsum(values(density, x=x)) for density in (initial, final))
+    start, end = (x[np.searchsorted(mass, shares * mass[-1])] for mass in masses)
+    return np.mean((end - start) ** 2) / 2, 1e-6
+
+
+def bridge(initial, final, bounds, sigma):
+    """Schrödinger's bridge between walls, for γ = T = 1, by Sinkhorn's iteration on the heat kernel's images."""
+    (lower, upper), count = bounds, 500
+    x = lower + (np.arange(count) + 0.5) * (upper - lower) / count
+    images = np.array([-((x[:, None] - other) ** 2) / (2 * sigma**2) for other in (x, 2 * lower - x, 2 * upper - x)])
+    logarithm = np.logaddexp.reduce(images)
+    logarithm -= np.logaddexp.reduce(logarithm, axis=1)[:, None]
+    start, end = (np.maximum(mass := values(density, x=x), 1e-30) / mass.sum() for density in (initial, final))
+    plan = np.zeros(logarithm.shape)
+    for _ in range(300):  # Each round absorbs its scalings, which would overflow.
+        kernel, columns = np.exp(logarithm + plan), np.ones(count)
+        for _ in range(100):
+            rows = start / (kernel @ columns + 1e-100)
+            columns = end / (rows @ kernel + 1e-100)
+            if max(rows.max(), columns.max()) > 1e30:
+                break
+        plan += np.log(rows)[:, None] + np.log(columns)
+        if np.abs((kernel @ columns) * rows - start).sum() < 1e-9:
+            return sigma**2 * np.sum(np.exp(logarithm + plan) * (plan - np.log(start)[:, None])), 1e-7
+    raise AssertionError("Sinkhorn's iteration has not converged")

@@ -7,7 +7,7 @@ import re
 from functools import partial
 
 import numpy as np
-from exact import Linear
+from exact import Linear, bridge, transport
 
 HILLY = Linear(((-1, 1),), 1, 0.5, 1, "exp(-(x + 0.3)**2 / 0.1)", "1 + cos(4 * x)")
 """Smooth but not quadratic, so that it has an error of space."""
@@ -199,12 +199,66 @@ def channel(random, points=(30, 64), angle=None):
     return _embedded(line, along, f"abs({along}) > {length} or abs({across}) > {width}", *_grid(random, points))
 
 
+def _leaving(random, bounds, **data):
+    horizon, sigma, gamma = _pick(random, 2, 10, 0), _pick(random, 0.2, 0.45), _pick(random, 0.5, 1.2)
+    return Linear((bounds,), horizon, sigma, gamma, running="1", absorbs=True, beta=_pick(random, 0.5, 5), **data)
+
+
+def door(random):
+    """An exit with a finite β over a long horizon, at the end of the line or as a region within it."""
+    end = _pick(random, 0.7, 1)
+    line = _leaving(random, (-1, end), initial=_bump(_pick(random, -0.5, 0.2), 0.2))
+    tables = line.tables([int(random.integers(50, 200))], int(random.integers(24, 70)))
+    if random.random() < 0.6:
+        tables["domain"]["bounds"], tables["exits"] = [[-1, 1.1]], [{"region": f"x > {end}", "beta": line.beta}]
+    return tables, partial(line.minimum, (400,), 1000)
+
+
+def rim(random):
+    """The same all round a disc, or at a small one in its middle."""
+    inner, outer = _pick(random, 0.1, 0.3) * (random.random() < 0.5), _pick(random, 0.75, 0.9)
+    radius = f"sqrt((x - {_pick(random, -0.08, 0.08, 3)})**2 + (y - {_pick(random, -0.08, 0.08, 3)})**2)"
+    bounds, centre = ((-outer, -inner), -0.6) if inner else ((0, outer), 0)
+    line = _leaving(random, bounds, initial=_bump(centre, _pick(random, 0.15, 0.3)), radial=True)
+    tables, _ = _embedded(line, "-" * bool(inner) + radius, f"{radius} > {outer}", *_grid(random, (30, 64)))
+    region = f"{radius} < {inner}" if inner else tables["domain"].pop("obstacle")
+    tables["exits"] = [{"region": region, "beta": line.beta}]
+    return tables, partial(line.minimum, (300,), 1000)
+
+
+def _between(random, sigma, initial, final):
+    return {
+        "domain": {"bounds": [-1, 1], "points": int(random.integers(60, 200))},
+        "time": {"horizon": 1, "steps": int(random.integers(16, 50))},
+        "model": {"sigma": sigma, "initial": initial, "normalize": True, "final": final},
+        "cost": {"gamma": 1},
+    }
+
+
+def _humps(random):
+    left, right = (_bump(side * _pick(random, 0.2, 0.5), _pick(random, 0.16, 0.3)) for side in (-1, 1))
+    return _bump(_pick(random, -0.35, 0.35), _pick(random, 0.18, 0.35)), f"{left} + {_pick(random, 0.5, 1.5)} * {right}"
+
+
+def faint_bridge(random):
+    ends, sigma = _humps(random), _pick(random, 0.04, 0.1, 3)
+    return _between(random, sigma, *ends), partial(bridge, *ends, (-1, 1), sigma)
+
+
+def noiseless(random):
+    """Optimal transport, of smooth densities or of boxes."""
+    ends = _humps(random)
+    if random.random() < 0.5:
+        ends = _box(random, -0.8, -0.2, (0.2, 0.5)), _box(random, -0.4, 0.3, (0.2, 0.6))
+    return _between(random, 0, *ends), partial(transport, *ends, (-1, 1))
+
+
 def _grid(random, points):
     return [int(n) for n in random.integers(*points, 2)], int(random.integers(12, 30))
 
 
 CORPUS = {smooth: 18, wells: 8, ridge: 8, small_noise: 8, coarse: 12, jumps: 16, narrow: 12, pulses: 8, seasons: 8}
-CORPUS |= {plane: 8, slit: 6, maze: 4, ring: 6, channel: 6}
+CORPUS |= {plane: 8, slit: 6, maze: 4, ring: 6, channel: 6, door: 10, rim: 6, faint_bridge: 16, noiseless: 12}
 """How many of each make up the corpus of the error bar."""
 
 

@@ -10,7 +10,7 @@ from mfpetsc.equations.local_error import LARGEST_ERROR, local_errors
 from mfpetsc.model.selectivity import jam_density
 
 _SAMPLED_STEPS = 8
-_UPWINDED, _NO_NOISE = 2, 100
+UPWINDING, _NO_NOISE = 2, 100
 """The cell Péclet number from which a move is upwinded, and the most that one cell counts for."""
 _MOST_MOVED = 0.4
 """The share of the mass that may change its place in one step."""
@@ -21,7 +21,7 @@ _OVERFILLED = 1.1
 def peclet_number(chain: Chain, flow: Flow) -> float:
     """The mean of |v|h/D where the mass is, over a few steps. Of several populations it gives the largest.
 
-    An axis without noise counts only if no other has any.
+    An axis without noise does not count: nothing is there to resolve, and the error bar knows its order.
     """
     sums = np.zeros((2, len(chain.models)))
     for j in np.unique(np.linspace(0, len(flow.schedule) - 1, _SAMPLED_STEPS).astype(int)):
@@ -30,11 +30,9 @@ def peclet_number(chain: Chain, flow: Flow) -> float:
             own, control = hamiltonian.coefficients, hamiltonian.net(flow.control[flow.schedule.owner[j], p])
             speeds = np.abs(own.velocity + own.selectivity * control) * chain.cells.open
             noisy = [axis for axis, sigma in enumerate(chain.problem.populations[p].sigma) if not sigma.is_zero]
-            ratios = [
-                speeds[a] * chain.cells.lengths[a] / (own.diffusion[a] + 1e-200) for a in noisy or chain.grid.axes
-            ]
+            ratios = [speeds[a] * chain.cells.lengths[a] / (own.diffusion[a] + 1e-200) for a in noisy]
             masses = np.abs(flow.nodes[j][p]) * chain.cells.volume
-            sums[0, p] += np.vdot(np.minimum(np.max(ratios, axis=0), _NO_NOISE), masses)
+            sums[0, p] += np.vdot(np.minimum(np.max([0 * chain.cells.volume, *ratios], axis=0), _NO_NOISE), masses)
             sums[1, p] += masses.sum()
     chain.team.check()
     weighted, total = chain.team.sum(sums)
@@ -43,7 +41,7 @@ def peclet_number(chain: Chain, flow: Flow) -> float:
 
 def doubts(chain: Chain, flow: Flow) -> Iterator[str]:
     level, density = chain.level, flow.density
-    if (peclet := peclet_number(chain, flow)) > _UPWINDED:
+    if (peclet := peclet_number(chain, flow)) > UPWINDING:
         yield (
             f"the grid does not resolve the diffusion (cell Péclet number {peclet:.3g}), so it smears the density "
             "more than sigma does. Raise domain.points"

@@ -19,9 +19,9 @@ _BYTES = {FACTORED: (3000, 8000, 12_000), MULTIGRID: (1800, 3200, 5000)}
 """Of all that Newton's method keeps, per unknown."""
 _SMALL_BYTES = 3e7
 """So much memory is taken to be there in any case."""
-_TOLERANCE, _MOST_ITERATIONS = 1e-2, 40
+_TOLERANCE, _MOST_ITERATIONS = 1e-2, 50
 """The matrix is itself further than that from the true Jacobian."""
-_SINGULAR = "the Jacobian of Newton's method is singular"
+_FAILED = "a linear system over the whole grid (PETSc KSP) could not be solved"
 _BOOMERAMG = {"coarsen_type": "HMIS", "interp_type": "ext+i", "strong_threshold": 0.5, "P_max": 4}
 
 
@@ -47,10 +47,12 @@ def choose_method(unknowns: int, grid: Grid, spare: float) -> str | None:
 
 
 class EllipticSolver(Owner):
-    def __init__(self, matrix: PETSc.Mat, team: Team, method: str, is_symmetric: bool) -> None:
+    def __init__(
+        self, matrix: PETSc.Mat, team: Team, method: str, is_symmetric: bool, tolerance: float = _TOLERANCE
+    ) -> None:
         super().__init__()
         if method == MULTIGRID:
-            defaults = _multigrid()
+            defaults = _multigrid(tolerance)
         elif package := _factoriser(team.size, is_symmetric):
             matrix.setOption(PETSc.Mat.Option.SPD, is_symmetric)
             kind = "cholesky" if is_symmetric else "lu"
@@ -71,7 +73,7 @@ class EllipticSolver(Owner):
             try:
                 self._solver.setUp()
             except PETSc.Error:  # CHOLMOD raises where the other packages give a reason.
-                raise BreakdownError(_SINGULAR) from None
+                raise BreakdownError(_FAILED) from None
             self._work = np.zeros((2, matrix.getLocalSize()[0]))
             self._vectors = [self.own(shared_vector(array, team)) for array in self._work]
 
@@ -79,13 +81,13 @@ class EllipticSolver(Owner):
         self._work[0] = right
         self._vectors[0].stateIncrease()
         self._solver.solve(*self._vectors)
-        if self._solver.getConvergedReason() < PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
-            raise BreakdownError(_SINGULAR)
+        if self._solver.getConvergedReason() < 0:
+            raise BreakdownError(_FAILED)
         return self._work[1].copy()
 
 
-def _multigrid() -> dict[str, object]:
-    defaults = {"ksp_type": "gmres", "ksp_rtol": _TOLERANCE, "ksp_max_it": _MOST_ITERATIONS}
+def _multigrid(tolerance: float) -> dict[str, object]:
+    defaults = {"ksp_type": "gmres", "ksp_rtol": tolerance, "ksp_max_it": _MOST_ITERATIONS}
     if has_package("hypre"):
         return defaults | {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{k}": value for k, value in _BOOMERAMG.items()}
     return defaults | {"ksp_max_it": 5 * _MOST_ITERATIONS, "pc_type": "bjacobi", "sub_pc_factor_levels": 1}

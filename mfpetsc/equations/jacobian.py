@@ -12,7 +12,7 @@ F acts within each cell, so δm is eliminated. What is left for χ is elliptic i
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 import numpy as np
 from petsc4py import PETSc
@@ -42,15 +42,16 @@ class Jacobians(Owner):
         super().__init__()
         self._chain = chain
         self._last: Jacobian | None = None
-        self._is_held = False
+        self._is_held = self._has_failed = False
         unknowns = chain.grid.mesh.size * len(chain.steps) * len(chain.models)
-        self._method = choose_method(unknowns, chain.grid, chain.level.setting.spare)
-        self.is_affordable = self._method is not None
+        self.method = choose_method(unknowns, chain.grid, chain.level.setting.spare)
+        """None if no Jacobian fits into memory."""
 
     def make(self, flow: Flow, gradient: Gradient, final: Array | float, reach: float) -> "Jacobian":
-        assert self._method
+        assert self.method
         self.release()
-        self._last = self.own(Jacobian(self._chain, flow, gradient, final, reach, self._method))
+        self._last = self.own(Jacobian(self._chain, flow, gradient, final, reach, self.method))
+        self._has_failed = False
         return self._last
 
     def release(self) -> None:
@@ -67,17 +68,23 @@ class Jacobians(Owner):
             self._is_held = False
 
     def inverse(self, flow: Flow, gradient: Gradient, final: Array | float) -> Callable[[Array], Array] | None:
-        """What turns a gradient's direction into Newton's step, unless the Jacobian is singular."""
+        """What turns a gradient's direction into Newton's step, unless the last has failed."""
+        if self._has_failed:
+            return None
         if not self._is_held and (not self._last or self._last.is_stale(flow, gradient)):
-            with suppress(BreakdownError):
+            try:
                 self.make(flow, gradient, final, 0.0)
+            except BreakdownError:
+                self._has_failed = True
         return self._step if self._last else None
 
     def _step(self, direction: Array) -> Array:
         """By whichever is the last when it is called."""
-        with suppress(BreakdownError):
-            if self._last:
+        try:
+            if self._last and not self._has_failed:
                 return -self._last(direction)[0].astype(np.float32)
+        except BreakdownError:
+            self._has_failed = True
         return direction.copy()
 
 

@@ -41,6 +41,12 @@ def temperatures(chain: Chain, flow: Flow) -> Array:
 
     The noise includes what upwinding adds, along the axes that the control acts on.
     """
+    noise, response = noise_and_response(chain, flow)
+    return np.divide(noise, response, out=np.full(len(noise), np.inf), where=response > 0)
+
+
+def noise_and_response(chain: Chain, flow: Flow) -> Array:
+    """γσ² and s² of that, each as a mean over the mass and the axes."""
     grid, sums = chain.grid, np.zeros((2, len(chain.models)))
     masses = flow.density[-1].clip(0) * chain.cells.volume
     rates = np.empty((2, len(grid.axes), *grid.shape))
@@ -51,8 +57,7 @@ def temperatures(chain: Chain, flow: Flow) -> Array:
             noise = rates[:, axis].sum(axis=0) * grid.mesh.spacing[axis] ** 2
             sums[0, p] += hamiltonian.gamma * np.vdot(noise * (selectivity != 0), masses[p])
             sums[1, p] += np.vdot(selectivity**2, masses[p])
-    noise, response = chain.team.sum(sums)
-    return np.divide(noise, response, out=np.full(len(noise), np.inf), where=response > 0)
+    return chain.team.sum(sums) / (chain.level.masses * len(grid.axes))
 
 
 def stiff_costs(chain: Chain, flow: Flow) -> tuple[Array, Array]:

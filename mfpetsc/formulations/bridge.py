@@ -9,9 +9,10 @@ import numpy as np
 from mfpetsc.arrays import Array
 from mfpetsc.driver.session import Outcome
 from mfpetsc.equations.conservative import Conservative
+from mfpetsc.equations.displacement import Displacement
 from mfpetsc.equations.flow import Flow
 from mfpetsc.equations.hjb import Response, best_response
-from mfpetsc.equations.stiffness import temperatures
+from mfpetsc.equations.stiffness import noise_and_response, temperatures
 from mfpetsc.errors import BreakdownError
 from mfpetsc.formulations.cost import ReducedCost
 from mfpetsc.formulations.final_density import VACUUM, Constrained
@@ -19,9 +20,8 @@ from mfpetsc.formulations.formulation import SPREAD, Formulation, Start
 from mfpetsc.formulations.responses import respond
 from mfpetsc.formulations.search import Goal, Search
 from mfpetsc.model.figures import final_distance
-from mfpetsc.solvers.lbfgs import Lbfgs
+from mfpetsc.model.noise import Noise
 from mfpetsc.solvers.multipliers import Multipliers
-from mfpetsc.solvers.quasi_newton import Minimiser
 from mfpetsc.solvers.state import Solver, is_slow
 from mfpetsc.space.level import Level
 from mfpetsc.space.transfer import transfer_points
@@ -30,6 +30,10 @@ _STIFFNESS = 3
 """K, in temperatures. More needs fewer rises of the multiplier, but more steps between them."""
 _DISTANCE, _DISTANCES = 5, (1e-5, 0.02)
 """The final distance that is allowed, in tolerances, and its range."""
+_BLURRED_TOLERANCE = 0.05
+"""The least, as a share of the `_blur`. The error of the mesh is about twenty times that."""
+_UNPAID, _CLOSER = 5, (8, 20)
+"""If the distance is worth so many tolerances of J, it is cut by this factor, in at most so many iterations."""
 _FAR, _SINKHORN_PATIENCE = 0.5, (12, 0.99)
 """Sinkhorn's steps serve beyond this distance, unless so many of them fail to cut it by this factor."""
 _PRESSED = 0.01
@@ -41,6 +45,20 @@ def _temperatures(scheme: Conservative, flow: Flow) -> Array:
     mesh = scheme.grid.mesh
     least = scheme.gammas * min(mesh.spacing) * SPREAD * max(mesh.lengths) / scheme.horizon
     return np.maximum(np.nan_to_num(temperatures(scheme, flow), posinf=0), least)
+
+
+def _has_edges(level: Level) -> bool:
+    return level.is_rough([own.final for own in level.problem.populations if own.final])
+
+
+def _blur(scheme: Conservative) -> float:
+    """The share of the mass in a layer of cells, if ρ̄ has an edge and the noise is below the scheme's own.
+
+    The chain cannot meet such an edge: the multiplier beyond it would rise for ever.
+    """
+    noises = (term for model in scheme.models for term in model.terms if isinstance(term, Noise))
+    is_raised = scheme.team.max(float(any(noise.is_raised(scheme.horizon) for noise in noises)))
+    return is_raised * _has_edges(scheme.level) * min(1 / min(scheme.grid.mesh.intervals), _DISTANCES[1])
 
 
 def _finals(level: Level) -> Array:
@@ -65,6 +83,14 @@ def _lagrangian(search: Search) -> Constrained:
 def stiffened(search: Search) -> Constrained:
     """Its objective, with the penalty that suits its flow."""
     return replace(_lagrangian(search), stiffness=_STIFFNESS * _temperatures(search.scheme, search.flow))
+
+
+def _displacement(scheme: Conservative, flow: Flow) -> Displacement:
+    """Halfway between the flow's final densities and the wanted ones. It lives as long as the scheme."""
+    level = scheme.level
+    density = (flow.density[-1].clip(0) + _finals(level) * VACUUM * level.typical_density) / 2
+    response = noise_and_response(scheme, flow)[1]
+    return scheme.own(Displacement(scheme, density, np.where(response > 0, response, 1.0)))
 
 
 def approach(search: Search) -> None:
@@ -93,11 +119,14 @@ class Bridge(Formulation):
         return Constrained(**vars(free), multiplier=multiplier, stiffness=np.zeros(len(multiplier)))
 
     def solver(self, memory: int) -> Solver:
-        return Multipliers(Minimiser(Lbfgs(), memory))
+        return Multipliers(self.players.solver(memory))
 
     def goal(self, scheme: Conservative, tolerance: float, last: int) -> Goal:
         """Other grids serve only with their costs, which need no small distance."""
-        distance = float(np.clip(_DISTANCE * tolerance, *_DISTANCES)) if scheme is self.session.finest else np.inf
+        blur = _blur(scheme)
+        distance = max(float(np.clip(_DISTANCE * tolerance, *_DISTANCES)), blur)
+        tolerance = max(tolerance, _BLURRED_TOLERANCE * blur)
+        distance = distance if scheme is self.session.finest else np.inf
         return replace(self.players.goal(scheme, tolerance, last), violation=distance)
 
     def certify(self, outcome: Outcome, objective: ReducedCost, response: Response | None, residual: float) -> Outcome:
@@ -113,11 +142,13 @@ class Bridge(Formulation):
         A best response to the multiplier has neither fault.
         """
         scheme, level, candidates = search.scheme, search.scheme.level, [search.flow]
-        if level.geometry.cuts or level.is_rough([own.final for own in level.problem.populations if own.final]):
+        if level.geometry.cuts or _has_edges(level):
             with suppress(BreakdownError):
                 search.objective.plain_gradient(search.flow)
                 candidates.append(search.objective.evaluate(best_response(scheme, search.flow).control))
         objective = stiffened(search)
+        if not objective.is_stiff:
+            objective = replace(objective, displacement=_displacement(scheme, search.flow))
         search.move(min(candidates, key=lambda flow: objective.costs(flow).sum()), objective)
 
     def explore(self, search: Search, is_fresh: bool) -> str:
@@ -130,6 +161,20 @@ class Bridge(Formulation):
             approach(search)
         self.enter(search)
         return search.descend()
+
+    def settle(self, search: Search, reduction: float) -> tuple[str, Response | None]:
+        """A little mass that has far to go can hold much of J. Then try for a smaller distance."""
+        status, response = super().settle(search, reduction)
+        if status == "converged" and np.abs(search.costs - search.flow.costs).sum() > _UNPAID * search.gainful:
+            goal, flow, objective = search.goal, search.flow, search.objective
+            last = min(goal.last, self.session.progress.iterations + _CLOSER[1])
+            search.goal = replace(goal, violation=objective.violation(flow) / _CLOSER[0], last=last)
+            search.descend()
+            search.goal = goal
+            if search.gap > search.gainful or search.objective.violation(search.flow) > objective.violation(flow):
+                search.move(flow, objective)
+                search.assess()
+        return status, response
 
     def complaint(self, search: Search) -> str:
         scheme, flow = search.scheme, search.flow

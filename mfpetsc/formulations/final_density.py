@@ -5,7 +5,8 @@ temperature γσ², the rise of the multiplier λ by the penalty's slope is Sink
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from mfpetsc.space.couplings import Coupling, Slopes
 
 VACUUM = 1e-3
 """Densities far below this share of the typical one count as none."""
+_SHIFTING = 2
+"""The multiple of the effort of a displacement that the penalty holds."""
 _ENFORCING = 0.1
 """K for Newton's method, in efforts of crossing the box. More makes its first steps wild, and less the last slow."""
 
@@ -48,6 +51,19 @@ class Constrained(ReducedCost):
 
     multiplier: Array
     stiffness: Array
+    displacement: Callable[[Array], Array] | None = None
+    _shifts: WeakKeyDictionary[Flow, tuple[Array, Array]] = field(default_factory=WeakKeyDictionary, init=False)
+
+    def _shift(self, flow: Flow) -> tuple[Array, Array]:
+        """The effort of moving ρ to ρ̄, by population, and its slope."""
+        if not self.displacement:
+            return np.zeros(len(self.stiffness)), np.zeros(1)
+        if flow not in self._shifts:
+            pairs = zip(flow.density[-1], self.targets(flow), strict=True)
+            excess = np.array([0 * own if target is None else own - target for own, target in pairs])
+            slope = _SHIFTING * self.displacement(excess)
+            self._shifts[flow] = self.scheme.level.integrate_each(slope * excess * self.scheme.level.holding) / 2, slope
+        return self._shifts[flow]
 
     def targets(self, flow: Flow) -> Sequence[Array | None] | Array:
         """ρ̄ by population."""
@@ -67,13 +83,13 @@ class Constrained(ReducedCost):
     def costs(self, flow: Flow) -> Array:
         """With the multiplier's term and the penalty, which make them stationary."""
         constraint = self._functional(flow, lambda p, target: Linear(self.multiplier[p], target))
-        return flow.costs + constraint(*self._end(flow)) + self._penalty(flow)(*self._end(flow))
+        return flow.costs + constraint(*self._end(flow)) + self._penalty(flow)(*self._end(flow)) + self._shift(flow)[0]
 
     def penalty(self, point: Flow) -> float:
-        return float(self._penalty(point)(*self._end(point)).sum())
+        return float((self._penalty(point)(*self._end(point)) + self._shift(point)[0]).sum())
 
     def penalty_slope(self, flow: Flow) -> Array:
-        return self._penalty(flow).first_variation(*self._end(flow))
+        return self._penalty(flow).first_variation(*self._end(flow)) + self._shift(flow)[1]
 
     def shortfall(self, point: Flow) -> float:
         return self.penalty(point)
@@ -98,7 +114,7 @@ class Constrained(ReducedCost):
 
     def final_miss(self, flow: Flow, missed: Array) -> Array:
         """The multiplier is one of Newton's unknowns, and rises in every iteration."""
-        logarithm = replace(self, stiffness=np.ones(len(missed))).penalty_slope(flow)
+        logarithm = replace(self, stiffness=np.ones(len(missed)), displacement=None).penalty_slope(flow)
         return np.where(self._is_constrained(flow), self._enforcing(flow) * logarithm, missed)
 
     def _enforcing(self, flow: Flow) -> Array:

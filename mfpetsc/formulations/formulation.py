@@ -11,6 +11,7 @@ from mfpetsc.arrays import Array
 from mfpetsc.driver.budget import first_pairs
 from mfpetsc.driver.session import Outcome, Session
 from mfpetsc.equations.conservative import Conservative
+from mfpetsc.equations.elliptic import FACTORED
 from mfpetsc.equations.flow import Flow
 from mfpetsc.equations.fokker_planck import TIGHT, Precision
 from mfpetsc.equations.hjb import Response
@@ -18,7 +19,7 @@ from mfpetsc.equations.shooting import carried_density
 from mfpetsc.equations.stiffness import mild_temperatures, stiff_costs, temperatures
 from mfpetsc.formulations.cost import ReducedCost
 from mfpetsc.formulations.newton import leap
-from mfpetsc.formulations.responses import follow_responses, respond
+from mfpetsc.formulations.responses import follow_responses, respond, settle
 from mfpetsc.formulations.search import Goal, Search
 from mfpetsc.solvers.continuation import Continuation
 from mfpetsc.solvers.state import Solver
@@ -94,6 +95,10 @@ class Formulation(ABC):
         if not search.objective.is_stiff and search.assess() > _POOR * search.effort:
             respond(search)
 
+    def settle(self, search: Search, reduction: float) -> tuple[str, Response | None]:
+        """The search on the problem's own grid. Gives its status, and the last best response if none gained."""
+        return settle(search, reduction)
+
     def multiplier(self, search: Search, scheme: Conservative) -> Array | None:
         """That of a constraint, on the mesh of any scheme."""
         return None
@@ -108,15 +113,20 @@ class Formulation(ABC):
         if self.is_plain and not (running | terminal).any():  # An ill-conditioned search needs all its pairs.
             memory = min(memory, first_pairs(math.prod(scheme.control_shape[:3]) * scheme.grid.mesh.size))
         goal = self.goal(scheme, tolerance, last)
-        can_leap = scheme.jacobians.is_affordable and self.may_leap(scheme)
+        can_leap = self.may_leap(scheme, bool(running.any()))
         if can_leap and (running.any() or start.density is not None):
             objective = replace(objective, is_stiff=True)
         search = Search(self.session, objective, flow, self.solver, goal, memory, leap if can_leap else None)
         search.guess = start.density
         return search
 
-    def may_leap(self, scheme: Conservative) -> bool:
-        return not scheme.system.is_linear
+    def may_leap(self, scheme: Conservative, is_stiff: bool) -> bool:
+        """Multigrid needs a coupling that is strong at each point. Congestion makes a planner's J far from convex."""
+        method, system = scheme.jacobians.method, scheme.system
+        if any(model.is_congested for model in scheme.models):
+            is_stiff |= system.is_game
+            return bool(method) and is_stiff
+        return bool(method) if is_stiff else method == FACTORED and not system.is_linear
 
     def start_from(self, search: Search, scheme: Conservative, control: Array, precision: Precision) -> Start:
         """On any scheme, with a control that is carried there."""

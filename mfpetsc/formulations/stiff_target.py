@@ -146,7 +146,7 @@ class StiffTarget(Planner):
             return direct
         return _Relaxed(**vars(direct), multiplier=start.multiplier, stiffness=np.ones(1))
 
-    def may_leap(self, scheme: Conservative) -> bool:
+    def may_leap(self, scheme: Conservative, is_stiff: bool) -> bool:
         return False
 
     def solver(self, memory: int) -> Solver:

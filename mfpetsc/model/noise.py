@@ -28,6 +28,11 @@ class Noise(ModelTerm):
         self._coarseness = (np.array(self.grid.mesh.spacing) / own.spacing) ** 2
         """What the fix adds on the problem's own mesh grows like h² on the others, so that the error bar sees it."""
 
+    def is_raised(self, time: float) -> bool:
+        """Whether the entropy fix acts anywhere on this rank."""
+        axes = zip(self.population.definition.sigma, self._least, self._steered, strict=True)
+        return any(is_steered and np.min(self._sigma[term](time) ** 2) < least for term, least, is_steered in axes)
+
     def add(self, frozen: Frozen, coefficients: Coefficients) -> None:
         own = self.population.definition
         variances = {term: sigma(frozen.time) ** 2 for term, sigma in self._sigma.items()}

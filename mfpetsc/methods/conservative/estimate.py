@@ -12,11 +12,13 @@ from dataclasses import replace
 from mfpetsc.arrays import Array
 from mfpetsc.driver.session import ErrorBar, Session
 from mfpetsc.equations.conservative import Conservative
+from mfpetsc.equations.diagnostics import UPWINDING, peclet_number
+from mfpetsc.equations.flow import Flow
 from mfpetsc.equations.fokker_planck import TIGHT
 from mfpetsc.errors import BreakdownError, InputError
 from mfpetsc.geometry.survey import Geometry, lay_out, stands_in
 from mfpetsc.methods.conservative.levels import Stage, coarser, halved, resampled
-from mfpetsc.methods.conservative.richardson import ROUGH, SMOOTH, UPWINDED, largest, remaining
+from mfpetsc.methods.conservative.richardson import CORNERED, KINKED, ROUGH, SMOOTH, UPWINDED, Order, largest, remaining
 from mfpetsc.problem.data.people import People
 from mfpetsc.problem.expressions.terms import Term
 
@@ -58,10 +60,16 @@ def most_points(session: Session[Conservative], steps: int) -> float:
 
 
 class Estimate:
-    """`costs` are those on the first of the `stages`, and `known` gives them by label on those that are solved."""
+    """`flow` is on the first of the `stages`, with these `costs`. `known` gives them by label on the solved ones."""
 
     def __init__(
-        self, session: Session[Conservative], stages: list[Stage], costs: Array, known: dict[str, Array], solver: Solver
+        self,
+        session: Session[Conservative],
+        stages: list[Stage],
+        flow: Flow,
+        costs: Array,
+        known: dict[str, Array],
+        solver: Solver,
     ) -> None:
         self._session = session
         self._solver = solver
@@ -72,8 +80,10 @@ class Estimate:
         self._geometries = [stage.geometry for stage in stages]
         self._finest, self._problem = session.finest, session.specification
         self._doubts: list[str] = []
+        is_noiseless = any(sigma.is_zero for own in self._problem.populations for sigma in own.sigma)
+        self._is_upwinded = is_noiseless or peclet_number(self._finest, flow) > UPWINDING
         self._is_smooth = not (
-            self._finest.level.is_rough() or self._has_corners() or self._is_upwinded() or self._is_pointed()
+            self._finest.level.is_rough() or self._has_corners() or self._is_upwinded or self._is_pointed()
         )
 
     def _has_corners(self) -> bool:
@@ -81,8 +91,17 @@ class Estimate:
         geometry = self._own.geometry
         return geometry.cuts is not None or any(door.share.min() < _WHOLE_DOOR for door in geometry.doors)
 
-    def _is_upwinded(self) -> bool:
-        return any(sigma.is_zero for own in self._problem.populations for sigma in own.sigma)
+    def _order(self) -> Order:
+        """That of the mesh. A cell on a rim stands for the density on it, which a finite β feels at first order."""
+        problem, scope = self._problem, self._session.setting.scope
+        has_slow_rim = any(math.isfinite(problem.exits[rim.exit].beta) for rim in self._own.geometry.rims)
+        if self._is_upwinded and self._own.geometry.cuts:
+            return CORNERED
+        if self._is_upwinded or (has_slow_rim and problem.mesh.dimension > 1):
+            return UPWINDED
+        terms = (term for own in problem.populations for term in (*own.coupled_terms, *own.sigma, own.final) if term)
+        is_kinked = not (self._has_corners() or self._is_pointed() or any(map(scope.may_jump, terms)))
+        return SMOOTH if self._is_smooth else KINKED if is_kinked else ROUGH
 
     def _is_pointed(self) -> bool:
         """A bump that is narrower than a cell spreads by a share that depends on where it lies in that."""
@@ -115,6 +134,10 @@ class Estimate:
             self._warn_of_fast()
         elif (space := self._space()) is not None and (time := self._time()) is not None:
             bar = ErrorBar(space, time + substeps, search + TIGHT * abs(self._cost), self._is_smooth)
+        else:
+            self._doubts.append(
+                "there is no error bar, since no other grid could be solved. Raise domain.points and time.steps"
+            )
         if bar and accuracy and bar.total > accuracy * abs(self._cost):
             return self._by_axis(bar)  # The next grid will have its own doubts.
         for doubt in self._doubts:
@@ -126,10 +149,10 @@ class Estimate:
         if others and (last := self._change((own, times), (others[0], times))) is not None:
             half = halved(times) if len(times) > 2 else times
             before = self._change((others[0], half), (others[1], half)) if others[1:] else None
-            order = SMOOTH if self._is_smooth else UPWINDED if self._is_upwinded() else ROUGH
+            order = self._order()
             error = remaining(last, before, order, _CORNER_TRUST if own.cuts else 1.0)
             for share in _ASKEW if own.rims or before is None else _ASKEW[-1:] if own.cuts else ():
-                error = self._askew(share, error, 2 if before is not None else _UNSEEN_ORDER)
+                error = self._askew(share, error, 1 if order.most == 1 else _UNSEEN_ORDER if before is None else 2)
         level = self._finest.level
         narrow = level.narrow_terms()
         has_seams = level.is_rough([sigma for own in self._problem.populations for sigma in own.sigma])

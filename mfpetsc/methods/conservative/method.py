@@ -63,7 +63,9 @@ class ConservativeMethod(Method["Conservative"]):
 
         flow = session.finest.forward(control(session.finest))
         stages = plan_levels(session.geometry, session.setting.scope, session.setting.layout)
-        estimate = Estimate(session, stages, flow.costs, {}, lambda scheme, *_: scheme.forward(control(scheme)).costs)
+        estimate = Estimate(
+            session, stages, flow, flow.costs, {}, lambda scheme, *_: scheme.forward(control(scheme)).costs
+        )
         return Outcome(flow, "simulated", estimate.bar(flow.substep_error, 0.0))
 
     def finer(self, scheme: Conservative, outcome: Outcome, wanted: float) -> Specification:

@@ -1,6 +1,6 @@
 """Richardson's estimate of the error that is left after halving a grid, at the order that three grids show."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,13 +17,19 @@ class Order:
     """The multiple where only two grids are known."""
     floor: float
     """The last change may be small by chance. So the error is at least this share of the change before it."""
+    turning: float = 0.0
+    """If J turns round between the grids, this share of that change is added to the last."""
 
 
 SMOOTH = Order(least=0.7, most=3.0, assumed=2.0, floor=1 / 16)
 ROUGH = Order(least=0.3, most=1.8, assumed=1.5, floor=1 / 6)
 """The error falls slowest in the layer before a terminal cost that jumps."""
-UPWINDED = Order(least=0.3, most=1.0, assumed=1.0, floor=1 / 6)
-"""Along an axis without noise, the flux is of first order."""
+KINKED = replace(ROUGH, least=0.6)
+"""For rough data of which only ρ₀ jumps."""
+UPWINDED = Order(least=0.3, most=1.0, assumed=1.0, floor=1 / 6, turning=0.7)
+"""Beyond a cell Péclet number of 2 the flux is of first order. On coarse meshes other errors can cancel that."""
+CORNERED = replace(UPWINDED, floor=0.4)
+"""The same round obstacles. The error depends on where a corner lies in its cell, so any one change may be small."""
 
 
 def extrapolated(last: float, before: float | None, order: Order, trust: float = 1.0) -> float:
@@ -34,7 +40,7 @@ def extrapolated(last: float, before: float | None, order: Order, trust: float =
     if before is None:
         return abs(last) / order.assumed
     if before * last <= 0:
-        return max(abs(last), 2 * order.floor * abs(before))
+        return max(abs(last) + order.turning * abs(before), 2 * order.floor * abs(before))
     multiple = min(trust * max(before / last - 1, order.least), order.most)
     return max(abs(last) / multiple, order.floor * abs(before))
 

@@ -22,7 +22,6 @@ from mfpetsc.formulations.cost import residual_of
 from mfpetsc.formulations.formulation import Formulation, Start
 from mfpetsc.formulations.game import Game
 from mfpetsc.formulations.planner import Planner
-from mfpetsc.formulations.responses import settle
 from mfpetsc.formulations.search import Search
 from mfpetsc.formulations.stiff_target import StiffTarget, has_stiff_target
 from mfpetsc.methods.conservative.estimate import Estimate
@@ -178,13 +177,13 @@ class _Run(Owner):
             return "stalled"
 
     def _finish(self, search: Search, reduction: float) -> str:
-        status, self.response = settle(search, reduction)
+        status, self.response = self.formulation.settle(search, reduction)
         if search.memory == FEWEST_PAIRS:  # On so large a grid, the sweeps below need their room.
             search.state = replace(search.state, pairs=())
         if self._idle_beats(search.flow) and not search.is_spent:
             objective, idle = search.objective.resolved(search.objective.evaluate(self.scheme.no_control))
             search.move(idle, objective, counts=True)
-            status, self.response = settle(search, reduction)
+            status, self.response = self.formulation.settle(search, reduction)
         if self.response:
             fill_vacuum(search, self.response, last_step(search) if self.formulation.is_plain else None)
         if status == "converged":
@@ -254,7 +253,7 @@ class _Run(Owner):
             for level, (costs, error) in self.minima.items()
             if error <= NEAR * largest(costs - mended.costs)
         }
-        estimate = Estimate(self.session, self.stages, mended.costs, known, solver)
+        estimate = Estimate(self.session, self.stages, search.flow, mended.costs, known, solver)
         return estimate.bar(mended.error, search.error + offset)
 
     def _outcome(self, best: Flow, status: str, hint: str | None) -> Outcome:
