@@ -62,6 +62,12 @@ class _Examination:
         found, folder = petsc.versions(), os.path.dirname(sys.modules["petsc4py"].__file__ or "")
         return f"PETSc {found['petsc']} and SLEPc {found['slepc']}, real double precision, from {folder}"
 
+    def solvers(self) -> str:
+        petsc.start(start_mpi().COMM_WORLD)
+        from mfpetsc.equations.elliptic import describe_packages
+
+        return describe_packages()
+
     def hdf5(self) -> str:
         import h5py
 
@@ -91,6 +97,7 @@ def doctor() -> int:
         "MPI": examination.mpi,
         "launcher": examination.launcher,
         "PETSc": examination.petsc,
+        "solvers": examination.solvers,
         "HDF5": examination.hdf5,
         "loops": examination.loops,
     }

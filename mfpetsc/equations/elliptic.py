@@ -21,6 +21,11 @@ _SMALL_BYTES = 3e7
 """So much memory is taken to be there in any case."""
 _TOLERANCE, _MOST_ITERATIONS = 1e-2, 50
 """The matrix is itself further than that from the true Jacobian."""
+_SERVES = {
+    "hypre": "crowding with little noise in 2D and 3D",
+    "SuiteSparse": "the same in 1D on one rank",
+    "MUMPS": "the same in 1D on several ranks",
+}
 _FAILED = "a linear system over the whole grid (PETSc KSP) could not be solved"
 _BOOMERAMG = {"coarsen_type": "HMIS", "interp_type": "ext+i", "strong_threshold": 0.5, "P_max": 4}
 
@@ -34,6 +39,14 @@ def _factoriser(ranks: int, is_symmetric: bool) -> str | None:
     if ranks == 1 and has_package("suitesparse"):
         return "cholmod" if is_symmetric else "umfpack"
     return "mumps" if has_package("mumps") else None
+
+
+def describe_packages() -> str:
+    """What this PETSc has for Newton's method, and what would be faster."""
+    found = [name for name in _SERVES if has_package(name.lower())]
+    missing = [f"{name} would be faster for {use}" for name, use in _SERVES.items() if name not in found]
+    remedy = ". Debian's and conda-forge's PETSc have them" * bool(missing)
+    return "; ".join([", ".join([*found, "PETSc's own LU and ILU"]), *missing]) + remedy
 
 
 def choose_method(unknowns: int, grid: Grid, spare: float) -> str | None:

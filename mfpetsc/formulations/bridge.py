@@ -121,6 +121,10 @@ class Bridge(Formulation):
     def solver(self, memory: int) -> Solver:
         return Multipliers(self.players.solver(memory))
 
+    def may_leap(self, scheme: Conservative, is_stiff: bool) -> bool:
+        """Without a coupling to spread it, a constraint at the horizon alone throws Newton's method off."""
+        return is_stiff and super().may_leap(scheme, is_stiff)
+
     def goal(self, scheme: Conservative, tolerance: float, last: int) -> Goal:
         """Other grids serve only with their costs, which need no small distance."""
         blur = _blur(scheme)
