@@ -25,7 +25,6 @@ from timing import (
 
 VORTEX, VORTEX_3D = str(PROBLEMS / "vortex-2d.toml"), str(PROBLEMS / "vortex-3d.toml")
 RELEASE = "1575f38"
-CASES = sorted(path.stem for path in (PROBLEMS.parents[1] / "configs").glob("*.toml"))
 LARGE = {"domain.points": [241, 145], "time.steps": 120}
 
 
@@ -60,7 +59,7 @@ def slower(what: str, ours: Run, against: str, theirs: Run, most: float | None =
 def cases(repeats: int) -> Iterator[Row]:
     ratios = []
     with unpacked(RELEASE, compiled=True) as release:
-        for case in CASES:
+        for case in sorted(path.stem for path in (release / "configs").glob("*.toml")):
             ours, theirs = alternate(repeats, *(Command("run", case, {}, source=s) for s in (None, release)))
             what, against = f"{case}, J = {ours.summary['cost']:.6f}", f"{RELEASE}, {theirs.summary['cost']:.6f}"
             yield (row := slower(what, ours, against, theirs))
@@ -77,6 +76,28 @@ def large(repeats: int) -> Iterator[Row]:
     long, short = alternate(1, *runs)
     ratio = long.megabytes / short.megabytes
     yield Row("memory of its `simulate`, 600 steps", shown(long), "60 steps", shown(short), ratio, most=1.2)
+
+
+def quiet(repeats: int) -> Iterator[Row]:
+    congestion, plane, labyrinth = (str(PROBLEMS / f"{name}.toml") for name in ("congestion", "crowding", "labyrinth"))
+    line = {"domain.bounds": [-2, 2], "domain.points": 201, "time.steps": 40}
+    line |= {"model.initial": "max(0.4^2 - (x + 0.7)^2, 0)", "cost.running": "(x - 0.5)^2 * rho + 2 * rho^2"}
+    games = {
+        "congestion": (Command("run", congestion, {}), 2),
+        "crowding on a line": (Command("run", plane, line), 2),
+        "traffic": (Command("run", "traffic", {"time.horizon": 3, "time.steps": 120}), 3),
+        "crowding in the plane": (Command("run", plane, {}), 12),
+        "a labyrinth": (Command("run", labyrinth, {}), 20),
+    }
+    with unpacked(RELEASE, compiled=True) as release:
+        unit, *runs = alternate(repeats, Command("run", "sznajd", {}, source=release), *(c for c, _ in games.values()))
+    for (what, (_, most)), run in zip(games.items(), runs, strict=True):
+        yield slower(what, run, f"sznajd of {RELEASE}", unit, most)
+    finer = ({"domain.points": 800, "time.steps": 240}, {"domain.points": 801, "time.steps": 160})
+    finer += ({"domain.points": 800, "time.steps": 480}, {"domain.points": [129, 105], "time.steps": 96})
+    for (what, (command, _)), run, grid in zip(games.items(), runs, finer, strict=False):
+        (fine,) = alternate(1, replace(command, overrides={**command.overrides, **grid}))
+        yield slower(f"{what}, 4 times the points and the steps", fine, "as above", run, 16)
 
 
 def loops(repeats: int) -> Iterator[Row]:
@@ -204,7 +225,7 @@ def _repeat(count: int, work: Callable[..., object], *arguments: object) -> None
 
 GROUPS = {
     group.__name__: group
-    for group in (cases, large, loops, ranks, models, sznajd, line, plane, box, kernel, gradient, products)
+    for group in (cases, large, quiet, loops, ranks, models, sznajd, line, plane, box, kernel, gradient, products)
 }
 
 if __name__ == "__main__":

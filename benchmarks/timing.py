@@ -133,8 +133,8 @@ def scipy_actions(problem: str, overrides: Mapping[str, Any], count: int, sample
 
     with scheme_of(problem, overrides) as scheme:
         initial = scheme.level.initial
-        (stepper,), (motion,) = scheme.steppers, scheme.motions(scheme.frozen(0.0, scheme.steps[0], initial, None))
-        stepper.load(motion, 1.0)
+        (stepper,), (model,), (pieces,) = scheme.steppers, scheme.models, scheme.within(0, initial)
+        stepper.load(model.hamiltonian(*pieces), scheme.no_control[0, 0], scheme.steps[0])
         stepper.generator.load(scheme.steps[0])
         size, masses = scheme.grid.size, (initial * scheme.cells.volume).ravel()
         matrix = sparse.csr_matrix(stepper.generator.matrix.getValuesCSR()[::-1])[:size, :size].T.tocsr()

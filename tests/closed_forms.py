@@ -149,3 +149,31 @@ def torus_game(nu, points=96):
         phi -= np.fft.ifft2(np.fft.fft2(pushed - value * phi) / (20 + kinetic)).real
         phi /= np.sqrt(np.mean(phi**2))
     return value
+
+
+def parabola(points, steps, game=True, crowding=1.0, horizon=1.5, width=0.5):
+    """Agents without noise gather at 0 and dislike crowding. The density stays a parabola in each coordinate.
+
+    Its mean m and its half-width w obey the Euler–Lagrange equations of one agent. Gives the tables and J.
+    """
+    dimension = len(points)
+    peak, spread, square = ((3 / 4, 1 / 5, 3 / 5), (2 / np.pi, 1 / 3, 4 / (3 * np.pi)))[dimension - 1]
+    felt = crowding * (1 if game else 2)
+
+    def slope(_, y):
+        return [y[2], y[3], y[0], y[1] - 2 * felt * peak / y[1] ** (dimension + 1)]
+
+    times = np.linspace(0, horizon, 801)
+    ends = lambda start, end: [start[0] + 0.6, start[1] - width, *end[2:]]  # noqa: E731
+    mean, half, *speeds = solve_bvp(
+        slope, ends, times, np.outer([0, 1, 0, 0], 1 + 0 * times), tol=1e-8, max_nodes=10**5
+    ).sol(times)
+    paid = (mean**2 + speeds[0] ** 2 + spread * (half**2 + speeds[1] ** 2)) / 2 + crowding * square / half**dimension
+    across = " + y^2" * (dimension - 1)
+    tables = {
+        "domain": {"bounds": [[-1.8, 1.5], [-1.4, 1.4]][:dimension], "points": list(points)},
+        "time": {"horizon": horizon, "steps": steps},
+        "model": {"sigma": 0, "initial": f"max({width**2} - ((x + 0.6)^2{across}), 0)", "normalize": True},
+        "cost": {"running": f"(x^2{across} + {2 * crowding} * rho) * rho", "gamma": 1, "game": game},
+    }
+    return tables, np.trapz(paid, times)

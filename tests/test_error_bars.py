@@ -23,7 +23,10 @@ def simulated(tables, *words, out="out", **options):
     return summary(out) | {"output": output}
 
 
-@pytest.mark.parametrize("family", [f for f in families.CORPUS if f.__name__ not in ("wells", "ridge", "small_noise")])
+HELD_ELSEWHERE = ("wells", "ridge", "small_noise", "noiseless")
+
+
+@pytest.mark.parametrize("family", [f for f in families.CORPUS if f.__name__ not in HELD_ELSEWHERE])
 def test_sample_of_the_corpus_lies_within_three_narrow_bars(family):
     tables, reference = families.draw(family, 2)
     solution, minimum = solve(tables), reference()[0]

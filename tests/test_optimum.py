@@ -114,7 +114,11 @@ def test_cost_that_no_control_changes_gives_no_control():
 
 @pytest.mark.parametrize(
     ("overrides", "status"),
-    [({"solver.max_iterations": 3}, "max_iterations"), ({"solver.tolerance": 1e-30}, "stalled")],
+    [
+        ({"solver.max_iterations": 3}, "max_iterations"),
+        # With J near zero, not even its rounding is an excuse to stop.
+        ({"solver.tolerance": 1e-30, "cost.terminal": "-0.2298"}, "stalled"),
+    ],
 )
 def test_run_that_stops_short_says_so_and_keeps_its_best_control(overrides, status):
     solution = solve("crowd", SMALL | overrides)

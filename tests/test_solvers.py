@@ -19,6 +19,7 @@ from mfpetsc.solvers.continuation import Continuation
 from mfpetsc.solvers.lbfgs import Lbfgs
 from mfpetsc.solvers.line_search import Armijo, Trial
 from mfpetsc.solvers.multipliers import Multipliers
+from mfpetsc.solvers.newton import Newton
 from mfpetsc.solvers.objective import Gradient
 from mfpetsc.solvers.quasi_newton import Minimiser, RootFinder
 from mfpetsc.solvers.state import StallError, State
@@ -211,3 +212,53 @@ def test_solver_of_the_manual_finds_a_minimum():
     toy, _, best = quadratic(0, condition=10)
     state, _ = run(code_of_the_architecture()["solver"](2), toy, np.zeros(8), gap=1e-9)
     assert state.point.control == pytest.approx(best, abs=1e-3)
+
+
+@dataclass(frozen=True)
+class Roots:
+    """Equations whose Jacobian is off by a `skew` factor in each row."""
+
+    residual: Callable
+    jacobian: Callable
+    skew: object = 1.0
+    team: Team = field(default_factory=Team)
+
+    def evaluate(self, unknowns):
+        return unknowns
+
+    def linearise(self, point, size):
+        matrix = np.reshape(self.skew, (-1, 1)) * self.jacobian(point)
+        return SimpleNamespace(
+            weight=np.ones(len(point), np.float32),
+            correction=lambda unknowns, _: np.linalg.solve(matrix, self.residual(unknowns)).astype(np.float32),
+            is_stale=lambda other: np.abs(other - point).max() > 0.3,
+        )
+
+
+def root_of(equations, start, most=40):
+    iterate = Newton().begin(equations, np.array(start, float), np.array(start, float), 1.0)
+    for _ in range(most):
+        if iterate.size < 1e-18:
+            return iterate.unknowns
+        iterate = Newton().step(equations, iterate)
+    raise AssertionError(f"the size is still {iterate.size}")
+
+
+@given(st.integers(0, 1000))
+def test_newton_finds_a_root_with_a_jacobian_under_which_plain_steps_diverge(seed):
+    _, matrix, best = quadratic(seed, size=5, condition=5)
+    equations = Roots(
+        lambda x: matrix @ (x - best) + (x - best) ** 3,
+        lambda x: matrix + np.diag(3 * (x - best) ** 2),
+        np.linspace(0.3, 1.5, 5),
+    )
+    assert root_of(equations, np.zeros(5), most=60) == pytest.approx(best, abs=1e-7)
+
+
+def test_newton_shortens_a_step_that_overshoots():
+    assert root_of(Roots(np.arctan, lambda x: np.diag(1 / (1 + x * x))), [2.0]) == pytest.approx([0], abs=1e-8)
+
+
+def test_newton_stalls_where_there_is_no_root():
+    with pytest.raises(StallError):
+        root_of(Roots(lambda x: 1 + x * x, lambda x: np.diag(2 * x)), [0.7], most=200)

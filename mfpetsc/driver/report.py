@@ -142,7 +142,7 @@ def make_record(method: Method[_Scheme], session: Session[_Scheme], outcome: Out
     left: Trajectory | None = best
     if best.control is not scheme.no_control:
         try:
-            left = _shown(outcome.idle or own.forward(own.no_control), own, scheme)
+            left = _shown(outcome.idle or session.uncontrolled(), own, scheme)
         except BreakdownError as error:  # That must not cost the user the controlled result.
             left = None
             session.warn(f"the sweep without control failed: {error}")

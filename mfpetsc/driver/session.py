@@ -120,6 +120,15 @@ class Session(Owner, Generic[_Scheme]):
         """The problem's scheme on one level. The caller destroys it."""
         return self._make_scheme(replace(self.setting, lean=lean, least_noise=least_noise), geometry, times, self._step)
 
+    def uncontrolled(self) -> Trajectory:
+        """The sweep of u = 0 on the problem's own grid, as `simulate` gives it."""
+        finest = self.finest
+        if not finest.adds_noise:
+            return finest.forward(finest.no_control)
+        setting = replace(self.setting, has_entropy_fix=False)
+        with self._make_scheme(setting, self.geometry, finest.times, self._step) as plain:
+            return plain.forward(finest.no_control)
+
     def _step(self, sweep: str, done: int, total: int) -> None:
         self.progress.sweeps += sweep == "forward" and done == 1
         self.observer.step(sweep, done, total)

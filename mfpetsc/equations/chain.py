@@ -17,6 +17,7 @@ from mfpetsc.geometry.survey import Geometry
 from mfpetsc.model.functional import Functional
 from mfpetsc.model.hamiltonian import MOVES
 from mfpetsc.model.model import TERMS
+from mfpetsc.model.noise import Noise
 from mfpetsc.model.system import System
 from mfpetsc.model.term import Frozen, ModelTerm
 from mfpetsc.results.record import MOVES_NAME
@@ -69,6 +70,11 @@ class Chain(Scheme):
     @property
     def _open_faces(self) -> Array:
         return self.cells.faces[:, :2] > 0
+
+    @property
+    def adds_noise(self) -> bool:
+        noises = (term for model in self.models for term in model.terms if isinstance(term, Noise))
+        return bool(self.team.max(float(any(noise.is_raised(t) for noise in noises for t in (0.0, self.horizon)))))
 
     def freeze(self, schedule: Schedule, j: int, nodes: Nodes) -> list[Frozen]:
         """By population, what substep j holds fixed, given the density at the nodes up to its start."""

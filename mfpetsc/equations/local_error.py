@@ -20,7 +20,7 @@ _LARGEST_OVERSHOOT, _ROOM = 0.02, 0.25
 """In a jam, the most that a cell's density may be off, in critical densities; and during a search, in what is left of
 its room."""
 _FIRST = 4
-"""The first substep counts so many times. It alone is of first order, and costs little to shorten."""
+"""Under congestion the first substep counts so many times. It alone is of first order, and a rough ρ₀ moves fast."""
 _MOST_GROWTH = 4
 """Of a piece's substeps at one time. A large error is no guide to how it will fall."""
 _STRIDE, _LARGEST_MISSES = 8, 3
@@ -45,7 +45,7 @@ def local_errors(chain: Chain, flow: Flow, care: Care = Care.START) -> Array:
             errors = measure(chain, flow, np.arange(len(flow.schedule)))
         elif chain.system.reads_density:
             errors[:] = _screened(chain, flow)
-        errors[:, 0] *= _FIRST
+        errors[:, 0] *= _FIRST if any(model.is_congested for model in chain.models) else 1
         flow.local_errors = np.maximum.reduceat(errors, flow.schedule.starts[:-1], axis=1)
     return flow.local_errors[care]
 

@@ -84,6 +84,11 @@ class Scheme(Owner, ABC):
             except BreakdownError as error:
                 raise InputError(str(error)) from None
 
+    @property
+    def adds_noise(self) -> bool:
+        """Whether the entropy fix acts anywhere."""
+        return False
+
     @abstractmethod
     def forward(self, control: Array) -> Trajectory:
         """The density under a control, and the cost J."""

@@ -17,10 +17,10 @@ from mfpetsc.errors import BreakdownError
 from mfpetsc.formulations.cost import ReducedCost
 from mfpetsc.formulations.final_density import VACUUM, Constrained
 from mfpetsc.formulations.formulation import SPREAD, Formulation, Start
+from mfpetsc.formulations.goal import Goal
 from mfpetsc.formulations.responses import respond
-from mfpetsc.formulations.search import Goal, Search
+from mfpetsc.formulations.search import Search
 from mfpetsc.model.figures import final_distance
-from mfpetsc.model.noise import Noise
 from mfpetsc.solvers.multipliers import Multipliers
 from mfpetsc.solvers.state import Solver, is_slow
 from mfpetsc.space.level import Level
@@ -56,9 +56,7 @@ def _blur(scheme: Conservative) -> float:
 
     The chain cannot meet such an edge: the multiplier beyond it would rise for ever.
     """
-    noises = (term for model in scheme.models for term in model.terms if isinstance(term, Noise))
-    is_raised = scheme.team.max(float(any(noise.is_raised(scheme.horizon) for noise in noises)))
-    return is_raised * _has_edges(scheme.level) * min(1 / min(scheme.grid.mesh.intervals), _DISTANCES[1])
+    return scheme.adds_noise * _has_edges(scheme.level) * min(1 / min(scheme.grid.mesh.intervals), _DISTANCES[1])
 
 
 def _finals(level: Level) -> Array:
@@ -110,7 +108,7 @@ class Bridge(Formulation):
     """The same problem without the constraint."""
 
     unfinished = "model.final is not met yet: "
-    stage_iterations = 15
+    stage_factor, stage_iterations = 3.0, 15
 
     def objective(self, scheme: Conservative, start: Start) -> Constrained:
         """It has no penalty until the search is entered."""

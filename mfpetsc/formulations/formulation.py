@@ -18,9 +18,11 @@ from mfpetsc.equations.hjb import Response
 from mfpetsc.equations.shooting import carried_density
 from mfpetsc.equations.stiffness import mild_temperatures, stiff_costs, temperatures
 from mfpetsc.formulations.cost import ReducedCost
+from mfpetsc.formulations.goal import Goal
+from mfpetsc.formulations.leaps import Leaps
 from mfpetsc.formulations.newton import leap
 from mfpetsc.formulations.responses import follow_responses, respond, settle
-from mfpetsc.formulations.search import Goal, Search
+from mfpetsc.formulations.search import Search
 from mfpetsc.solvers.continuation import Continuation
 from mfpetsc.solvers.state import Solver
 
@@ -56,8 +58,8 @@ class Formulation(ABC):
 
     unfinished = ""
     """What is still wrong with a search that has run out of iterations."""
-    stage_iterations = 40
-    """The most for each noise of a continuation."""
+    stage_factor, stage_iterations = 6.0, 40
+    """Between two noises of a continuation, and the most for each. Newton's method takes long strides."""
     lowers_cost = False
     """Whether J itself says which of any two controls is better."""
 
@@ -116,9 +118,9 @@ class Formulation(ABC):
         can_leap = self.may_leap(scheme, bool(running.any()))
         if can_leap and (running.any() or start.density is not None):
             objective = replace(objective, is_stiff=True)
-        search = Search(self.session, objective, flow, self.solver, goal, memory, leap if can_leap else None)
-        search.guess = start.density
-        return search
+        leaps = Leaps[Search](leap if can_leap else None, objective.is_stiff)
+        leaps.guess = start.density
+        return Search(self.session, objective, flow, self.solver, goal, memory, leaps)
 
     def may_leap(self, scheme: Conservative, is_stiff: bool) -> bool:
         """Multigrid needs a coupling that is strong at each point. Congestion makes a planner's J far from convex."""
@@ -130,7 +132,7 @@ class Formulation(ABC):
 
     def start_from(self, search: Search, scheme: Conservative, control: Array, precision: Precision) -> Start:
         """On any scheme, with a control that is carried there."""
-        density = carried_density(search.flow, search.scheme, scheme) if search.has_leapt else None
+        density = carried_density(search.flow, search.scheme, scheme) if search.leaps.has_served else None
         return Start(control, precision, self.multiplier(search, scheme), density)
 
     def lower_noise(self, search: Search, solve: Callable[[Search], object]) -> None:
@@ -150,11 +152,11 @@ class Formulation(ABC):
         first = (SPREAD * max(mesh.lengths)) ** 2 / scheme.horizon
         first = max(first, float((mild_temperatures(scheme, search.flow)[0] / scheme.gammas).max()))
         start = self.start_from(search, scheme, search.flow.control, search.objective.precision)
-        if (end := Continuation(first, 2 * own)(at, start)) is not start:
+        if (end := Continuation(first, 2 * own, self.stage_factor)(at, start)) is not start:
             objective = replace(self.objective(scheme, end), is_stiff=search.objective.is_stiff)
             objective, flow = objective.resolved(objective.evaluate(end.control))
             search.move(flow, objective, counts=True)
-            search.guess = end.density
+            search.leaps.guess = end.density
 
     def begin(self, search: Search) -> None:
         """Follow best responses from a fresh start.

@@ -19,8 +19,9 @@ from mfpetsc.equations.waves import smooth_control
 from mfpetsc.errors import BreakdownError
 from mfpetsc.formulations.cost import ReducedCost
 from mfpetsc.formulations.formulation import Formulation, Start
+from mfpetsc.formulations.goal import Goal
 from mfpetsc.formulations.responses import settle
-from mfpetsc.formulations.search import Goal, Search
+from mfpetsc.formulations.search import Search
 from mfpetsc.solvers.alternation import Alternation
 from mfpetsc.solvers.anderson import Anderson
 from mfpetsc.solvers.lbfgs import Lbfgs

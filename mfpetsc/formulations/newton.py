@@ -4,6 +4,7 @@ If agents dislike crowding and the noise is small, the forward and the backward 
 that take turns then need more iterations on every finer grid. So the control, ρ and ψ of all steps become unknowns.
 """
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -92,34 +93,48 @@ def leap(search: Search, density: Array | None) -> bool:
 
     The search moves only to controls that are better by their own sweeps.
     """
-    shooting, has_converged = _Shooting(search.objective), False
-    with search.scheme.jacobians.held(), suppress(StallError, BreakdownError):
-        shot = shooting.shot(search.flow.control, density)
-        unknowns = _pack(shot.flow.control, shot.density.guesses, shot.value.guesses)
-        iterate = _NEWTON.begin(shooting, unknowns, shot, _FIRST_SIZE * shot.flow.effort)
-        del shot, unknowns
-        strictness, steps = 1 / _MARGIN, 0
-        while not search.is_spent:
-            with suppress(StallError):
-                iterate, steps = _NEWTON.step(shooting, iterate), steps + 1
-                search.count(iterate.point.flow.cost, iterate.size)
-                if iterate.size > strictness * search.allows(iterate.point.flow):
-                    if steps % _TRY_EVERY == 0:
-                        _try(search, shooting, iterate, False)
-                    continue
-                has_converged = _try(search, shooting, iterate, True)
-                if not has_converged or (excess := search.residual_excess()) <= 1:
-                    return has_converged
+    shooting, has_converged, strictness, untried = _Shooting(search.objective), False, 1 / _MARGIN, 0
+    with search.scheme.jacobians.held():
+        for iterate in _iterates(shooting, search.flow.control, density):
+            search.count(iterate.point.flow.cost, iterate.size)
+            untried += 1
+            if iterate.size <= strictness * search.allows(iterate.point.flow):
+                has_converged, untried = _try(search, shooting, iterate.point, True), 0
+                if not has_converged or (excess := _residual_excess(search)) <= 1:
+                    break
                 strictness = iterate.size / search.enough / (_MARGIN * excess)
-                continue
-            break
-        _try(search, shooting, iterate, False)
+            elif untried == _TRY_EVERY:
+                _try(search, shooting, iterate.point, False)
+                untried = 0
+            if search.is_spent:
+                break
+        if untried:
+            _try(search, shooting, iterate.point, False)
     return has_converged
 
 
-def _try(search: Search, shooting: _Shooting, iterate: Iterate[Shot], has_converged: bool) -> bool:
-    """Move to an iterate's control, if that is better. Newton's method may find a saddle of a planner's J."""
-    shot, own = iterate.point, search.objective
+def _iterates(shooting: _Shooting, control: Array, density: Array | None) -> Iterator[Iterate[Shot]]:
+    """Until the method stalls."""
+    with suppress(StallError, BreakdownError):
+        shot = shooting.shot(control, density)
+        unknowns = _pack(shot.flow.control, shot.density.guesses, shot.value.guesses)
+        iterate = _NEWTON.begin(shooting, unknowns, shot, _FIRST_SIZE * shot.flow.effort)
+        del shot, unknowns
+        while True:
+            yield (iterate := _NEWTON.step(shooting, iterate))
+
+
+def _residual_excess(search: Search) -> float:
+    """The factor by which the residual is too large, if it counts. Sweeps magnify what a shot still misses."""
+    if not search.goal.counts_residual:
+        return 0.0
+    search.assess()
+    return search.residual / search.gainful
+
+
+def _try(search: Search, shooting: _Shooting, shot: Shot, has_converged: bool) -> bool:
+    """Move to a shot's control, if that is better. Newton's method may find a saddle of a planner's J."""
+    own = search.objective
     objective = shooting.objective.adopting(shot.flow, shot.value.missed[-1])
     try:
         flow = objective.evaluate(shot.flow.control.astype(np.float32))

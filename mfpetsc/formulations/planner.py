@@ -11,8 +11,10 @@ from mfpetsc.equations.waves import smooth_control
 from mfpetsc.errors import BreakdownError
 from mfpetsc.formulations.cost import ReducedCost
 from mfpetsc.formulations.formulation import Formulation, Start
+from mfpetsc.formulations.goal import Goal
+from mfpetsc.formulations.leaps import Leaps
 from mfpetsc.formulations.responses import settle
-from mfpetsc.formulations.search import Goal, Search
+from mfpetsc.formulations.search import Search
 from mfpetsc.model.functional import Functional
 from mfpetsc.model.hamiltonian import MOVES
 from mfpetsc.solvers.lbfgs import Lbfgs
@@ -71,7 +73,15 @@ class Planner(Formulation):
         goal = replace(search.goal, last=(self.session.progress.iterations + search.goal.last) // 2)
         with suppress(BreakdownError):
             first = objective.evaluate(control)
-            rival = Search(self.session, objective, first, self.solver, goal, search.memory, search.leap)
+            rival = Search(
+                self.session,
+                objective,
+                first,
+                self.solver,
+                goal,
+                search.memory,
+                Leaps(search.leaps.method, objective.is_stiff),
+            )
             if is_fresh:
                 self.begin(rival)
             near = min(_RETURNED * scheme.distance(rival.flow, own), _SAME_VALLEY)

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import pairwise
 from typing import cast
 
@@ -15,6 +15,8 @@ from mfpetsc.equations.flow import Flow
 from mfpetsc.equations.fokker_planck import TIGHT
 from mfpetsc.equations.local_error import Care
 from mfpetsc.formulations.cost import ReducedCost, residual_of
+from mfpetsc.formulations.goal import Goal
+from mfpetsc.formulations.leaps import Leaps
 from mfpetsc.parallel.petsc import stage
 from mfpetsc.solvers.state import Solver, StallError, State
 
@@ -29,31 +31,8 @@ _LEAST_EFFORT = 1e-9
 _ROUNDING = 1e-14
 _RESOLVE_EVERY, _REMEMBER_MORE_EVERY = 8, 12
 """Steps between two checks of the local time error, and between two doublings of the solver's memory."""
-_LEAP_AFTER = 12
-"""Steps after which a search tries Newton's method, which costs about as many. Each failure doubles them."""
 _RECENT = 4
 """So many last iterations show how far the costs move for a given gap."""
-Leap = Callable[["Search", Array | None], bool]
-"""Moves a search by another method, given a guess of the density if there is one. Says whether it got to the end."""
-
-
-@dataclass(frozen=True)
-class Goal:
-    tolerance: float
-    """Of the gap, as a share of the effort ½γ∫∫|u|²ρ, which no constant in the cost changes."""
-    last: int
-    """The count of the whole run's iterations at which the search must stop."""
-    is_stationary: bool
-    """Whether each population's cost is stationary at the answer. If not, its error is like the root of the gap."""
-    counts_residual: bool = False
-    """Whether the residual must be within the tolerance too, whatever a preconditioner makes of it."""
-    violation: float = np.inf
-    """The most that a constraint may be missed by."""
-
-    @property
-    def share(self) -> float:
-        """Of the tolerance that the gap may take. For a cost that is not stationary, its root is 5 tolerances."""
-        return 1.0 if self.is_stationary else float(np.clip(25 * self.tolerance, 1e-4, 1))
 
 
 class Search:
@@ -67,9 +46,9 @@ class Search:
         solver: Callable[[int], Solver],
         goal: Goal,
         memory: int,
-        leap: Leap | None = None,
+        leaps: "Leaps[Search] | None" = None,
     ) -> None:
-        """`solver` gives that with a memory of so many pairs. `leap` is for when that is slow."""
+        """`solver` gives that with a memory of so many pairs. `leaps` are for when that is slow."""
         self.session = session
         self.scheme = scheme = objective.scheme
         self.goal = goal
@@ -81,14 +60,10 @@ class Search:
         self.gap = self.residual = np.inf
         crossing = scheme.gammas @ scheme.level.masses * max(scheme.grid.mesh.lengths) ** 2 / scheme.horizon
         self.effort = self._least_effort = _LEAST_EFFORT * float(crossing)
-        self.guess: Array | None = None
-        """Of the density at the end of each step, for the next leap."""
+        self.leaps = leaps or Leaps()
         self.slack: Callable[[Array], float] = lambda _: 0.0
         """Given the costs, an `error` with which the search may end before its goal."""
-        self.has_leapt = False
-        self._solver, self.leap = solver, leap
-        self._patience = _LEAP_AFTER
-        self._steps_to_leap = 0 if objective.is_stiff else _LEAP_AFTER
+        self._solver = solver
         self._best: tuple[Flow, float] | None = None
         """In a game, the flow whose agents can gain least, and how much."""
         self._recent = deque[tuple[Array, float]](maxlen=_RECENT)
@@ -158,13 +133,6 @@ class Search:
             self._best = self.flow, self.residual
         return self.gap
 
-    def residual_excess(self) -> float:
-        """The factor by which the residual is too large, if it counts."""
-        if not self.goal.counts_residual:
-            return 0.0
-        self.assess()
-        return self.residual / self.gainful
-
     def beats_best(self, flow: Flow) -> bool:
         """Whether a game's agents can gain less there than anywhere so far."""
         self.assess()
@@ -207,17 +175,18 @@ class Search:
 
     def change_substeps(self, objective: ReducedCost, flow: Flow) -> None:
         """`flow` is that of the same control. An unstable one may be far off, so a leap starts from the present."""
-        if self.has_leapt:
-            self.guess, self._steps_to_leap = self.flow.density[1:].clip(0), 0
+        if self.leaps.has_served:
+            self.leaps.guess = self.flow.density[1:].clip(0)
         self.move(flow, objective)
         self._recent.clear()
 
     def descend(self, reduction: float = 1.0, is_hopeless: Callable[[], bool] = lambda: False) -> str:
         """Bring the gap within the tolerance and, if a few more steps can, down to `reduction` times the first.
 
-        J is flat at its minimum, so the tolerance alone would leave the control no better on a finer grid.
+        J is flat at its minimum, so the tolerance alone would leave the control no better on a finer grid. A leap
+        has gone further already.
         """
-        if self.guess is not None:
+        if self.leaps.guess is not None:
             self._try_leap()
         wanted = reduction * self.assess()
         self.state = replace(self.state, violations=self.state.violations[-1:])
@@ -228,16 +197,16 @@ class Search:
                 gap = self.assess()
                 self._recent.append((self.flow.costs, gap))
                 self.session.observer.iteration(self.session.progress.iterations, self.flow.cost, gap)
-                if is_hopeless() or self.error <= self.slack(self.costs):
+                if is_hopeless() or self.error < self.slack(self.costs):
                     return "abandoned"
                 is_near = gap <= self.enough and self.is_feasible(self.flow)
-                is_done = is_near and (gap <= max(wanted, self.noise) or polish <= 0)
-                if not (is_near or self.is_spent) and self._steps_to_leap <= 0 and self._try_leap():
+                is_done = is_near and (gap <= max(wanted, self.noise) or polish <= 0 or self.leaps.has_served)
+                if not is_near and self.leaps.is_due and self._try_leap():
                     continue
                 if is_done or self.is_spent or not self._step(persist=not is_near):
                     if self.resolve():
                         continue
-                    if not (is_near or self.is_spent or has_stalled):
+                    if not (is_near or has_stalled):
                         has_stalled = True
                         if self._try_leap():
                             continue
@@ -250,7 +219,7 @@ class Search:
                 if is_near:
                     polish -= 1 if self.assess() < gap / 2 else _POOR_POLISH
                 steps += 1
-                self._steps_to_leap -= 1
+                self.leaps.count_step()
                 if steps % _REMEMBER_MORE_EVERY == 0:
                     self.memory = min(2 * self.memory, self.session.budget.pairs)
                 if steps % _RESOLVE_EVERY == 0:
@@ -258,13 +227,9 @@ class Search:
 
     def _try_leap(self) -> bool:
         """Says whether it moved."""
-        before, guess, self.guess = self.flow, self.guess, None
-        if not self.leap or self.is_spent:
-            return False
-        has_converged = self.leap(self, guess)
-        self.has_leapt |= has_converged
-        self._patience *= 1 if has_converged else 2
-        self._steps_to_leap = self._patience
+        before = self.flow
+        if not self.is_spent:
+            self.leaps.take(self)
         if self.flow is before:
             return False
         self.state = replace(self.state, pairs=())

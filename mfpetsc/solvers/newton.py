@@ -67,7 +67,8 @@ class Newton:
     descent: Descent = field(default_factory=lambda: Anderson(damping=1e-6))
     memory: int = 12
     growth: tuple[float, int] = (2.0, 3)
-    """A trial may exceed so many last sizes by this factor. Anderson's acceleration learns from an overshoot."""
+    """A trial may exceed so many last sizes by this factor, if the Jacobian still holds there. Anderson's acceleration
+    learns from such an overshoot."""
     linear: float = 30.0
     """A rejected trial that exceeds the size by a smaller factor still gives a pair."""
     trials: int = 6
@@ -108,7 +109,9 @@ class Newton:
                 length /= 4
                 continue
             size = _size(linearisation, correction, equations.team)
-            is_accepted = size <= factor * max(iterate.sizes[-window:])
+            is_accepted = size < iterate.size or (
+                size <= factor * max(iterate.sizes[-window:]) and not linearisation.is_stale(point)
+            )
             if is_accepted or size < self.linear * iterate.size:
                 pairs = (*pairs, (change, correction - iterate.correction))[-self.memory :]
             if is_accepted:

@@ -183,15 +183,17 @@ class Estimate:
     def _beyond_the_mesh(self, narrow: list[Term], least: int) -> float | None:
         """By a mesh, at `least` so much finer, that resolves gaps and `narrow` terms; or by leaning the averages."""
         own, times = self._own.geometry, self._own.times
-        finer, is_resolved = None, False
+        finer, is_resolved, is_sure, seemed = None, False, False, False
         for factor in _FINER:
             mesh = own.mesh.with_intervals([factor * n for n in own.mesh.intervals])
-            if is_resolved or mesh.size > most_points(self._session, len(self._finest.schedule)):
+            if is_sure or mesh.size > most_points(self._session, len(self._finest.schedule)):
                 break
             if stands_in(geometry := lay_out(self._problem, mesh), own):
                 with suppress(InputError), self._session.build(geometry, times) as scheme:
                     is_roomy = factor >= _FINER_GAPS or not geometry.is_cramped
+                    # A detail can hide from one mesh's probes, so it must seem resolved on two in a row.
                     is_resolved = factor >= least and is_roomy and not scheme.level.narrow_terms()
+                    is_sure, seemed = is_resolved and (seemed or not narrow), is_resolved
                     finer = geometry
         change = self._change((own, times), (finer, times)) if finer else None
         sizes = [] if change is None else [_LEFT_BEYOND * largest(change)]

@@ -4,6 +4,7 @@ import math
 from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -200,7 +201,7 @@ class _Run(Owner):
         finest = self.session.finest
         if self.idle is None and self.formulation.lowers_cost:
             with suppress(BreakdownError):
-                self.idle = finest.forward(finest.no_control)
+                self.idle = cast(Flow, self.session.uncontrolled())
         return self.idle is not None and finest.allows_no_control and self.idle.cost < best.cost
 
     def _refine(self) -> None:
@@ -258,6 +259,7 @@ class _Run(Owner):
 
     def _outcome(self, best: Flow, status: str, hint: str | None) -> Outcome:
         search = self.search
+        self.session.finest.jacobians.release()
         error = self._error_bar(search, status) if search else None
         if self._idle_beats(best) and self.idle:
             best = self.idle
