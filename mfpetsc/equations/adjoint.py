@@ -48,7 +48,8 @@ def adjoint_sweep(
     flow.decompositions = []
     adjoint = np.empty_like(flow.density)
     feedbacks = np.zeros(adjoint[1:].shape, np.float32) if system.reads_density and not system.is_game else None
-    externality = np.zeros((count + 1, *holding.shape)) if system.reads_density and system.is_game else None
+    has_merit = system.reads_density and system.is_game and not restart  # Only a game's merit needs the externality.
+    externality = np.zeros((count + 1, *holding.shape)) if has_merit else None
 
     def marginal(time: float, j: int) -> Array:
         return system.marginal(system.running, time, nodes[j]) * holding
@@ -63,7 +64,7 @@ def adjoint_sweep(
             stepper.load(hamiltonian, control, frozen.length)
             masses = partial(np.multiply, nodes[j][p], chain.cells.volume)
             earlier[p], moments = stepper.pull_back(later[p], masses, decompositions.pop(), tolerance)
-            if model.reads_density:
+            if model.reads_density and (has_merit or feedbacks is not None):
                 sensitivity = hamiltonian.sensitivity(control, moments.rises, moments.occupancy, moments.at_stake)
                 derivatives[p] = model.derivative(frozen, sensitivity)
             collect(Linearised(j, p, hamiltonian, control, moments, (earlier[p] + later[p]) / 2, stepper.effort))
