@@ -31,6 +31,8 @@ from mfpetsc.solvers.objective import Gradient
 
 _SOFTEST = 0.1
 """F⁻¹ must exist. The least F is this share of one that would double the curvature of J in the shortest waves."""
+_FILLED = 0.25
+"""F is at least that at this share of the density which the mean agent feels."""
 _MOVED = 0.1
 """A Jacobian is kept until this share of the weight of the free moves has moved."""
 
@@ -105,7 +107,7 @@ class Jacobian(Owner):
         with self.building(), stage("newton"), Owner() as scratch:
             found = _Steps(chain, flow, gradient, reach)
             self._weight, self._pull = found.weight, found.pull
-            blocks = curvatures(chain, flow)[0]
+            blocks = _cost_curvatures(chain, flow)
             blocks[:, own, own] += found.curvature
             self.curvature = blocks[:, own, own].clip(0)
             """Of the costs in each population's own density, by step."""
@@ -203,6 +205,15 @@ def _active(chain: Chain, flow: Flow, gradient: Gradient) -> Array:
         return gradient.weight
     best = flow.control - gradient.direction
     return gradient.weight * (chain.within_bounds(best) == best)
+
+
+def _cost_curvatures(chain: Chain, flow: Flow) -> Array:
+    """A cost such as ρ³ has none in a vacuum, into which a step would then pour any mass."""
+    level, own, blocks = chain.level, np.arange(len(chain.models)), curvatures(chain, flow)[0]
+    felt = level.integrate_each((flow.density**2).mean(axis=0)) / level.masses
+    filled = curvatures(chain, flow, _FILLED * level.by_population(felt))[0]
+    blocks[:, own, own] = np.maximum(blocks[:, own, own], filled[:, own, own])
+    return blocks
 
 
 def _least_curvature(chain: Chain, flow: Flow) -> Array:

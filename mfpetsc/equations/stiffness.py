@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mfpetsc.arrays import Array
+from mfpetsc.arrays import Array, Values
 from mfpetsc.equations.chain import Chain
 from mfpetsc.equations.flow import Flow
 from mfpetsc.problem.expressions.calculus import is_affine
@@ -13,8 +13,8 @@ _STIFF = 15.0
 """In temperatures, the marginal cost of doubling the density from which L-BFGS alone is slow."""
 
 
-def curvatures(chain: Chain, flow: Flow) -> tuple[Array, Array]:
-    """The derivative of each population's marginal cost in each density at the same point.
+def curvatures(chain: Chain, flow: Flow, least: Values = 0.0) -> tuple[Array, Array]:
+    """The derivative of each population's marginal cost in each density at the same point, at `least` so dense.
 
     The first is at the end of each step, and includes the second, which is the terminal cost's.
     """
@@ -23,7 +23,7 @@ def curvatures(chain: Chain, flow: Flow) -> tuple[Array, Array]:
     dues = [(system.running, node, chain.time_weights[node]) for node in range(1, len(found))]
     for row, (cost, node, weight) in zip(found, [*dues, (system.terminal, -1, 1.0)], strict=True):
         if not cost.is_zero:
-            time, density = chain.times[node], flow.density[node].clip(0)
+            time, density = chain.times[node], np.maximum(flow.density[node], least)
             below = system.local_marginal(cost, time, chain.couplings(density))
             for p, nudge in enumerate(NUDGE * (density + NUDGE * chain.level.typical_density)):
                 nudged = density.copy()

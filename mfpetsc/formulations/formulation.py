@@ -132,7 +132,8 @@ class Formulation(ABC):
 
     def start_from(self, search: Search, scheme: Conservative, control: Array, precision: Precision) -> Start:
         """On any scheme, with a control that is carried there."""
-        density = carried_density(search.flow, search.scheme, scheme) if search.leaps.has_served else None
+        is_stiff = search.leaps.has_served or search.objective.is_stiff
+        density = carried_density(search.flow, search.scheme, scheme) if is_stiff else None
         return Start(control, precision, self.multiplier(search, scheme), density)
 
     def lower_noise(self, search: Search, solve: Callable[[Search], object]) -> None:

@@ -31,6 +31,8 @@ _LEAST_EFFORT = 1e-9
 _ROUNDING = 1e-14
 _RESOLVE_EVERY, _REMEMBER_MORE_EVERY = 8, 12
 """Steps between two checks of the local time error, and between two doublings of the solver's memory."""
+_RESOLVE_JAM_EVERY = 4
+"""Long steps make a jam unstable, and a search soon learns to profit from that."""
 _RECENT = 4
 """So many last iterations show how far the costs move for a given gap."""
 
@@ -222,8 +224,11 @@ class Search:
                 self.leaps.count_step()
                 if steps % _REMEMBER_MORE_EVERY == 0:
                     self.memory = min(2 * self.memory, self.session.budget.pairs)
-                if steps % _RESOLVE_EVERY == 0:
+                if steps % (_RESOLVE_JAM_EVERY if self._has_jam() else _RESOLVE_EVERY) == 0:
                     self.resolve()
+
+    def _has_jam(self) -> bool:
+        return any(model.critical_density < np.inf for model in self.scheme.models)
 
     def _try_leap(self) -> bool:
         """Says whether it moved."""

@@ -44,6 +44,10 @@ cdef inline double congested(Axis a, Count i, Move m, int plane) noexcept nogil:
     return m.from_ahead * values[plane * a.apart] + m.from_behind * values[(PER_FACE + plane) * a.apart]
 
 
+cdef inline double narrowing(Axis a, Count i, int side) noexcept nogil:
+    return a.congestion[i + (side * PER_FACE + NARROWING) * a.apart]
+
+
 cdef inline Move move_of(Axis a, Count i, int kind) noexcept nogil:
     """`kind` is a constant wherever this is inlined."""
     cdef Count n = a.size
@@ -65,7 +69,7 @@ cdef inline Move move_of(Axis a, Count i, int kind) noexcept nogil:
         m.velocity += congested(a, i, m, VELOCITY)
         m.selectivity += congested(a, i, m, SELECTIVITY)
     m.selectivity = m.selectivity if fabs(m.selectivity) > 1e-40 else 1e-40
-    m.kept = max(1 - congested(a, i, m, NARROWING), 0.0)
+    m.kept = max(1 - max(narrowing(a, i, 0), narrowing(a, i, 1)), 0.0)
     m.widest = 2 * min(conductance(a, i, 0), conductance(a, i, 1))
     m.threshold = m.kept * m.widest
     m.width = a.blend * m.threshold
@@ -243,10 +247,6 @@ cdef wide slopes_run(
         diffusion[i] = s.diffusion
 
 
-cdef inline double by_narrowing(Move m, Slopes s) noexcept nogil:
-    return -m.widest * s.threshold if m.kept > 0 else 0.0
-
-
 cdef wide congested_run(
     Out b_ahead, Out s_ahead, Out diffusion, Out b_behind, Out s_behind,
     Out up_b_ahead, Out up_s_ahead, Out narrow_ahead, Out up_b_behind, Out up_s_behind, Out narrow_behind,
@@ -254,7 +254,7 @@ cdef wide congested_run(
 ) noexcept nogil:
     cdef Count i
     cdef Cell s
-    cdef double centred, onward, back
+    cdef double narrow
     for i in range(a.size):
         s = cell_slopes(control, rises, paying, a, i)
         b_ahead[i] = on_face(s, 0, s.centred.velocity, s.onward.velocity, s.back.velocity)
@@ -265,8 +265,9 @@ cdef wide congested_run(
         up_b_behind[i] = on_face(s, 1, 0, s.onward.velocity, s.back.velocity)
         up_s_ahead[i] = on_face(s, 0, 0, s.onward.selectivity, s.back.selectivity)
         up_s_behind[i] = on_face(s, 1, 0, s.onward.selectivity, s.back.selectivity)
-        centred, onward, back = by_narrowing(s.c, s.centred), by_narrowing(s.f, s.onward), by_narrowing(s.b, s.back)
-        narrow_ahead[i], narrow_behind[i] = on_face(s, 0, centred, onward, back), on_face(s, 1, centred, onward, back)
+        narrow = -s.c.widest * (s.centred.threshold + s.onward.threshold + s.back.threshold) if s.c.kept > 0 else 0.0
+        narrow_ahead[i] = narrow if narrowing(a, i, 0) >= narrowing(a, i, 1) else 0.0
+        narrow_behind[i] = narrow - narrow_ahead[i]
         diffusion[i] = s.diffusion
 
 

@@ -6,7 +6,7 @@ Every array is contiguous and in double precision, with a few planes of a block'
     ahead           the velocity b and the selectivity s on the face ahead, and the cell's diffusion D
     behind          b and s on the face behind
     congestion      for each of the two faces: what the upwind moves have beyond its b and s, and the share by which
-                    θ narrows. One plane of zeros stands for none
+                    θ narrows, of which the larger counts. One plane of zeros stands for none
     faces           area/volume of the faces ahead and behind, and the distances to the points beyond them
     rises           ψ ahead less ψ here, and ψ here less ψ behind
 
@@ -21,8 +21,6 @@ _TINY = 1e-100
 """Keeps a quotient finite where its numerator is zero too."""
 _LEAST_SELECTIVITY = 1e-40
 """It stands for zero, so that the effort is its limit there."""
-_READS = np.array([[0, 1, 1], [0, 1, 1], [1, 1, 1]], float)
-"""By plane of a face's `congestion`, the moves that read it."""
 
 
 class _Beyond:
@@ -69,12 +67,12 @@ class _Moves:
         self.weight[self.weight == 0] = 1
         self.velocity = self.from_ahead * ahead[0] + self.from_behind * behind[0]
         selectivity = self.from_ahead * ahead[1] + self.from_behind * behind[1]
-        self.kept = np.ones(selectivity.shape)
+        self.kept = np.ones(front.shape)
         if congestion.size > front.size:
-            onward, backward = np.einsum("pm,fp...->fpm...", _READS, congestion)
-            added = self.from_ahead * onward + self.from_behind * backward
-            self.velocity, selectivity = self.velocity + added[0], selectivity + added[1]
-            self.kept = np.maximum(1 - added[2], 0)
+            added = self.from_ahead[1:] * congestion[0, :2, None] + self.from_behind[1:] * congestion[1, :2, None]
+            self.velocity[1:] += added[0]
+            selectivity[1:] += added[1]
+            self.kept = np.maximum(1 - congestion[:, 2].max(axis=0), 0)
         self.selectivity = np.where(np.abs(selectivity) > _LEAST_SELECTIVITY, selectivity, _LEAST_SELECTIVITY)
         self.conductances = ahead[2] / self.distances
         self.widest = 2 * self.conductances.min(axis=0)
@@ -83,7 +81,7 @@ class _Moves:
 
     def beyond(self, control: Array, move: int, side: int) -> _Beyond:
         """A move's part beyond θ or, with a `side` of −1, beyond −θ."""
-        push, threshold = side * self.selectivity[move] * control[move], self.threshold[move]
+        push, threshold = side * self.selectivity[move] * control[move], self.threshold
         return _Beyond(push, threshold - side * self.velocity[move], self._blend * threshold)
 
     def parts(self, control: Array) -> list[_Beyond]:
@@ -114,7 +112,7 @@ def jump_rates(
     moves = _Moves(ahead, behind, congestion, faces, blend)
     above, below, onward, back = moves.parts(control)
     centred = moves.velocity[0] + moves.selectivity[0] * control[0] - above.velocity + below.velocity
-    centred = np.clip(centred, -moves.threshold[0], moves.threshold[0])
+    centred = np.clip(centred, -moves.threshold, moves.threshold)
     forward[...] = moves.openings[0] * (moves.conductances[0] + centred / 2 + onward.velocity)
     backward[...] = moves.openings[1] * (moves.conductances[1] - centred / 2 + back.velocity)
     works = np.array([-above.work - below.work, onward.work, back.work])
@@ -174,7 +172,8 @@ def coefficient_slopes(
     """
     moves = _Moves(ahead, behind, congestion, faces, blend)
     gains, stiffness = moves.gains(rises), paying * moves.weight / moves.selectivity**2
-    by_velocity, by_selectivity, by_threshold = np.zeros((3, *control.shape))
+    by_velocity, by_selectivity = np.zeros((2, *control.shape))
+    by_threshold = np.zeros(paying.shape)
     by_velocity[0], by_selectivity[0] = gains[0], gains[0] * control[0]
     for (move, side), part in zip(_PARTS, moves.parts(control), strict=True):
         sign = 1 if move else -1
@@ -182,16 +181,19 @@ def coefficient_slopes(
         by_velocity[move] -= sign * side * by_distance
         by_selectivity[move] += sign * gains[move] * part.share * control[move]
         by_selectivity[move] += sign * stiffness[move] * moment / moves.selectivity[move]
-        by_threshold[move] += sign * (by_distance + blend * by_width)
+        by_threshold += sign * (by_distance + blend * by_width)
     for first, shares in ((0, moves.from_ahead), (3, moves.from_behind)):
         slopes[first] = (shares * by_velocity).sum(axis=0)
         slopes[first + 1] = (shares * by_selectivity).sum(axis=0)
     slopes[2] = gains[1] / moves.distances[0] - gains[2] / moves.distances[1]
-    slopes[2] += 2 * (moves.kept * by_threshold).sum(axis=0) / moves.distances.max(axis=0)
+    slopes[2] += 2 * moves.kept * by_threshold / moves.distances.max(axis=0)
     if by_congestion is not None:
-        by_move = np.array([by_velocity, by_selectivity, -moves.widest * by_threshold * (moves.kept > 0)])
-        for face, shares in zip(by_congestion, (moves.from_ahead, moves.from_behind), strict=True):
-            face[...] = np.einsum("pm,pm...->p...", _READS, shares * by_move)
+        is_ahead = congestion[0, 2] >= congestion[1, 2]
+        for face, shares, counts in zip(
+            by_congestion, (moves.from_ahead, moves.from_behind), (is_ahead, ~is_ahead), strict=True
+        ):
+            face[:2] = (shares * [by_velocity, by_selectivity])[:, 1:].sum(axis=1)
+            face[2] = -moves.widest * by_threshold * (counts & (moves.kept > 0))
 
 
 def net_control(

@@ -9,7 +9,8 @@ If c moves with time or with another density, the move takes the velocity of the
 but lets a queue leave faster than g(c).
 
 A centred move is monotone while the waves, and not only the agents, are slower than θ. So θ narrows by the factor
-|v|/(κρ), where κρ bounds the speed −g′ of the waves. For v = 1 − ρ that is (1 − ρ)/ρ.
+|v|/(κρ), where κρ bounds the speed −g′ of the waves. For v = 1 − ρ that is (1 − ρ)/ρ. A selectivity's
+narrows so far only beside a full cell, which is enough to keep that from taking more.
 
 Arrays have the two cells of each edge as their first axis.
 """
@@ -29,6 +30,9 @@ _RANGE, _SCANNED, _BISECTIONS = (1e-2, 1e2), 33, 20
 """A peak is sought at so many multiples of the initial density, and then by bisection."""
 _BELOW, _BEYOND = np.linspace(0.15, 0.95, 9), np.geomspace(2**0.125, 8, 24)
 """The multiples of c at which θ is seen to narrow, and at which the waves are measured."""
+_ROOM = 4
+"""The multiple of the other cell's factor that is added to a selectivity's. Upwind moves make long steps unstable in a
+jam, and a search profits from that. So they are kept out of one that is below five sixths of its density."""
 _SAME = 1e-3
 """Critical densities that differ by a smaller share count as one."""
 
@@ -127,6 +131,8 @@ class Jam:
         self._supply = np.where(self._is_above, np.maximum(self._fullness * velocity / peak, self._least), 1)
         self._is_reversed = (velocity * peak < 0) & (not diagram.is_directed)
         self._wave = np.maximum(density * self._steepness * np.abs(peak), np.abs(velocity) + 1e-300)
+        self._factor = (np.abs(velocity) + 1e-300) / self._wave
+        self._room = 0 if diagram.is_directed else _ROOM
 
     @property
     def upwind(self) -> Array:
@@ -136,7 +142,7 @@ class Jam:
 
     @property
     def narrowing(self) -> Array:
-        return 1 - (np.abs(self.velocity) + 1e-300) / self._wave
+        return np.maximum(1 - self._factor - self._room * self._factor[::-1], 0)
 
     def pull_back(self, by_upwind: Array, by_narrowing: Array) -> tuple[Array, Array, Array]:
         """From the derivatives in those two, the ones in the densities, the velocities and v(c)."""
@@ -144,7 +150,8 @@ class Jam:
         by_moving = by_upwind * self._acts
         by_demand = by_moving * self._supply[::-1]
         by_supply = (by_moving * self._demand)[::-1] * (is_above & (self._supply > self._least))
-        by_wave = by_narrowing * (self.narrowing > 0) / self._wave
+        by_narrowing = by_narrowing * (self.narrowing > 0)
+        by_wave = (by_narrowing + self._room * by_narrowing[::-1]) / self._wave
         by_velocity = by_upwind - by_moving * ~self._is_reversed + by_demand * ~is_above
         by_velocity += by_supply * fullness / peak - by_wave * np.sign(velocity)
         # The demand above c goes like v(c)/ρ, and the supply like ρ/v(c).

@@ -72,7 +72,7 @@ class Newton:
     linear: float = 30.0
     """A rejected trial that exceeds the size by a smaller factor still gives a pair."""
     trials: int = 6
-    refresh: int = 8
+    refresh: int = 5
     """The Jacobian is made anew when so many steps with it have not halved the size."""
     patience: int = 20
     """The same with all Jacobians, after which it has stalled."""

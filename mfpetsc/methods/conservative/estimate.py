@@ -134,10 +134,6 @@ class Estimate:
             self._warn_of_fast()
         elif (space := self._space()) is not None and (time := self._time()) is not None:
             bar = ErrorBar(space, time + substeps, search + TIGHT * abs(self._cost), self._is_smooth)
-        else:
-            self._doubts.append(
-                "there is no error bar, since no other grid could be solved. Raise domain.points and time.steps"
-            )
         if bar and accuracy and bar.total > accuracy * abs(self._cost):
             return self._by_axis(bar)  # The next grid will have its own doubts.
         for doubt in self._doubts:

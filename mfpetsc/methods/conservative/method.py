@@ -94,6 +94,8 @@ class ConservativeMethod(Method["Conservative"]):
                 f"agents would still gain {outcome.exploitability:.2g} by deviating alone, so this is hardly an "
                 "equilibrium. Lower solver.tolerance, or raise time.steps"
             )
+        if not bar and outcome.status in ("converged", "simulated") and scheme.problem.solver.levels != 1:
+            yield "there is no error bar, since no other grid could be solved. Raise domain.points and time.steps"
         if bar and bar.space + bar.time > max(_WIDE_BAR * abs(cost), _NO_COST * scheme.level.mass):
             parts = {"domain.points": bar.space, "time.steps": bar.time}
             keys = " and ".join(key for key, part in parts.items() if part > sum(parts.values()) / 4)
