@@ -33,7 +33,7 @@ _STRICTER = 10
 _ROUGH_LEVEL, _ROUGH_TOLERANCE = 3, 0.3
 """Under a stiff running cost, so coarse a level is solved only so far. The next starts with a larger gap anyway."""
 SPREAD = 0.1
-"""Continuation begins with noise that spreads mass over this share of the box, and leaves no running cost stiff."""
+"""Continuation begins with noise that spreads mass over at least this share of the box."""
 _STAGE_TOLERANCE = 0.03
 _POOR = 0.3
 """The gap of a poor start, as a share of its effort."""
@@ -151,7 +151,9 @@ class Formulation(ABC):
                 return self.start_from(stage, noisy, stage.flow.control, start.precision), upwinding / 4
 
         first = (SPREAD * max(mesh.lengths)) ** 2 / scheme.horizon
-        first = max(first, float((mild_temperatures(scheme, search.flow)[0] / scheme.gammas).max()))
+        mild = float((mild_temperatures(scheme, search.flow)[0] / scheme.gammas).max())
+        # Newton's method needs no stage at which the costs are mild, unless congestion stiffens them further.
+        first = max(first, mild / (1 if any(model.is_congested for model in scheme.models) else self.stage_factor))
         start = self.start_from(search, scheme, search.flow.control, search.objective.precision)
         if (end := Continuation(first, 2 * own, self.stage_factor)(at, start)) is not start:
             objective = replace(self.objective(scheme, end), is_stiff=search.objective.is_stiff)
