@@ -1,4 +1,4 @@
-"""Solve with a sparse elliptic matrix over space and time, by PETSc's KSP. The -newton_ options win. Collective."""
+"""Solve with a sparse elliptic matrix, by PETSc's KSP. The -newton_ options win. Collective."""
 
 from contextlib import ExitStack
 

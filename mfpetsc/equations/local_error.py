@@ -45,7 +45,6 @@ def local_errors(chain: Chain, flow: Flow, care: Care = Care.START) -> Array:
             errors = measure(chain, flow, np.arange(len(flow.schedule)))
         elif chain.system.reads_density:
             errors[:] = _screened(chain, flow)
-        errors[:, 0] *= _FIRST if any(model.is_congested for model in chain.models) else 1
         flow.local_errors = np.maximum.reduceat(errors, flow.schedule.starts[:-1], axis=1)
     return flow.local_errors[care]
 
@@ -70,7 +69,7 @@ def measure(chain: Chain, flow: Flow, substeps: Array) -> Array:
                 forward, backward = (rates[1] - rates[0]) * (middle[p] * chain.cells.volume)
                 fluxes = [forward[axis] - grid.ahead(backward[axis], axis) for axis in grid.axes]
                 outflow = sum(grid.blend(flux, axis, 1.0, -1.0, -1) for axis, flux in enumerate(fluxes))
-                row[p] = frozen[p].length * np.abs(outflow).sum()
+                row[p] = frozen[p].length * np.abs(outflow).sum() * (_FIRST if model.is_congested and not j else 1)
                 if middle[p].max() > model.critical_density:
                     change = frozen[p].length * np.abs(outflow) * chain.level.per_volume[p]
                     change /= 1 + frozen[p].length * rates[1].sum(axis=(0, 1))  # It leaves with the cell's mass.

@@ -16,12 +16,13 @@ _LONGEST_REACH = 4
 class Schedule:
     """The nodes of the `pieces` include those of the `steps`. Piece p is cut into `counts[p]` substeps.
 
-    They are equal, except in the first piece: nothing before it can be extrapolated, so they begin short there.
+    They are equal, but if it `is_graded` those of the first piece begin short, since a rough ρ₀ changes fast.
     All other arrays go by substep or by its nodes. `jumps` are the times at which some term jumps.
     """
 
-    def __init__(self, steps: Array, pieces: Array, counts: Array, jumps: Array) -> None:
+    def __init__(self, steps: Array, pieces: Array, counts: Array, jumps: Array, is_graded: bool = False) -> None:
         self.steps, self.pieces, self.counts, self.jumps = steps, pieces, counts, jumps
+        self.is_graded = is_graded
         self.starts = np.append(0, np.cumsum(counts))
         """The node at which each piece starts, and the last node."""
         self.first = self.starts[np.searchsorted(pieces, steps)]
@@ -31,8 +32,9 @@ class Schedule:
         self.lengths = (np.diff(pieces) / counts)[piece]
         within = np.arange(len(piece)) - self.starts[piece]
         self.times = np.append(pieces[piece] + within * self.lengths, steps[-1])
-        first = pieces[1] * np.linspace(0, 1, counts[0] + 1) ** 2
-        self.times[: counts[0]], self.lengths[: counts[0]] = first[:-1], np.diff(first)
+        if is_graded:
+            first = pieces[1] * np.linspace(0, 1, counts[0] + 1) ** 2
+            self.times[: counts[0]], self.lengths[: counts[0]] = first[:-1], np.diff(first)
         self.weights = (np.append(self.lengths, 0) + np.append(0, self.lengths)) / 2
         self.reach = np.append(0, np.minimum(self.lengths[1:] / self.lengths[:-1], _LONGEST_REACH) / 2)
         """ρ* = ρⱼ + reach (ρⱼ − ρⱼ₋₁)."""
@@ -44,7 +46,7 @@ class Schedule:
         return len(self.owner)
 
     def with_counts(self, counts: Array) -> "Schedule":
-        return Schedule(self.steps, self.pieces, counts, self.jumps)
+        return Schedule(self.steps, self.pieces, counts, self.jumps, self.is_graded)
 
     def sides(self, j: int) -> list[tuple[float, float]]:
         """The times and the weights that node j has in the trapezoid rule."""

@@ -1,4 +1,4 @@
-"""A planner or a game under final densities, such as Schrödinger's bridge: the method of multipliers round L-BFGS."""
+"""A planner or a game under final densities, as in Schrödinger's bridge: multipliers round their solver."""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -30,7 +30,7 @@ _STIFFNESS = 3
 """K, in temperatures. More needs fewer rises of the multiplier, but more steps between them."""
 _DISTANCE, _DISTANCES = 5, (1e-5, 0.02)
 """The final distance that is allowed, in tolerances, and its range."""
-_BLURRED_TOLERANCE = 0.05
+_BLURRED_TOLERANCE = 0.025
 """The least, as a share of the `_blur`. The error of the mesh is about twenty times that."""
 _UNPAID, _CLOSER = 5, (8, 20)
 """If the distance is worth so many tolerances of J, it is cut by this factor, in at most so many iterations."""
@@ -52,11 +52,11 @@ def _has_edges(level: Level) -> bool:
 
 
 def _blur(scheme: Conservative) -> float:
-    """The share of the mass in a layer of cells, if ρ̄ has an edge and the noise is below the scheme's own.
+    """The share of the mass in two layers of cells, if ρ̄ has an edge and the noise is below the scheme's own.
 
     The chain cannot meet such an edge: the multiplier beyond it would rise for ever.
     """
-    return scheme.adds_noise * _has_edges(scheme.level) * min(1 / min(scheme.grid.mesh.intervals), _DISTANCES[1])
+    return scheme.adds_noise * _has_edges(scheme.level) * min(2 / min(scheme.grid.mesh.intervals), _DISTANCES[1])
 
 
 def _finals(level: Level) -> Array:

@@ -1,7 +1,8 @@
 """The augmented Lagrangian of final densities ρ̄: J + ∫ λ (ρ − ρ̄) + K KL(ρ, ρ̄) at the horizon. Collective.
 
 Against the ρ-weighted effort, the Kullback–Leibler divergence is as stiff in the tails as in the bulk. With K at the
-temperature γσ², the rise of the multiplier λ by the penalty's slope is Sinkhorn's step.
+temperature γσ², the rise of the multiplier λ by the penalty's slope is Sinkhorn's step. That is slow in long
+waves if the noise is small, so the penalty may also hold the effort of a `displacement` of ρ to ρ̄.
 """
 
 from collections.abc import Callable, Sequence

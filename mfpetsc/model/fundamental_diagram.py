@@ -100,7 +100,7 @@ class Diagram:
         criticals = np.array([_critical(law, peak, is_open.shape) for law in laws])
         least = criticals.min(axis=0)
         is_peaked = np.isfinite(least) & is_open
-        critical = np.where(is_peaked, least, peak)
+        critical = np.where(is_peaked, least, _RANGE[0] * peak)
         is_fixed &= not (np.isfinite(criticals) & (criticals > (1 + _SAME) * least)).any()
         steepness = np.max([_steepness(law, critical) for law in laws], axis=0) * is_peaked
         onset = min(_onset(law, critical, steepness) for law in laws)

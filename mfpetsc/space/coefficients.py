@@ -81,8 +81,9 @@ class Coefficient:
 
     def probe(self, time: float, coupling: Variables) -> tuple[Array, Array]:
         """The value and its derivative in `rho`, where the coupling need not occur. A fault gives NaN."""
-        shape, means = self._sites.counts.shape, self._at(time)
+        shape = self._sites.counts.shape
         try:
+            means = self._at(time)
             value = means(calculus.evaluate, time, coupling)
             slope = means(lambda node, values: calculus.differentiate(node, values, "rho")[1], time, coupling)
         except Error:
