@@ -35,7 +35,8 @@ def trial(family: str, seed: int) -> Trial:
         (path := Path(folder, "problem.toml")).write_text(tomli_w.dumps(tables))
         solution = mfpetsc.solve(mfpetsc.load(path))
     (minimum, uncertainty), bar = reference(), solution.cost_error or np.nan
-    bars = abs(solution.cost - minimum) / bar if solution.status == "converged" else np.inf
+    # A bar that is narrower than the reference's own uncertainty can be held only to that.
+    bars = abs(solution.cost - minimum) / np.maximum(bar, uncertainty) if solution.status == "converged" else np.inf
     print(
         f"{family} {seed}: {solution.status}, {solution.cost:.6g} ± {bar:.1e} against {minimum:.6g} "
         f"± {uncertainty:.0e}: {bars:.2f} bars, {len(solution.summary['warnings'])} warnings",

@@ -56,7 +56,10 @@ def _blur(scheme: Conservative) -> float:
 
     The chain cannot meet such an edge: the multiplier beyond it would rise for ever.
     """
-    return scheme.adds_noise * _has_edges(scheme.level) * min(2 / min(scheme.grid.mesh.intervals), _DISTANCES[1])
+    level = scheme.level
+    is_empty = any(own.final is not None and not own.final[own.room.holding].all() for own in level.populations)
+    has_edge = _has_edges(level) | bool(scheme.team.max(float(is_empty)))
+    return scheme.adds_noise * has_edge * min(2 / min(scheme.grid.mesh.intervals), _DISTANCES[1])
 
 
 def _finals(level: Level) -> Array:
@@ -120,8 +123,8 @@ class Bridge(Formulation):
         return Multipliers(self.players.solver(memory))
 
     def may_leap(self, scheme: Conservative, is_stiff: bool) -> bool:
-        """Without a coupling to spread it, a constraint at the horizon alone throws Newton's method off."""
-        return is_stiff and super().may_leap(scheme, is_stiff)
+        """A constraint throws Newton's method off if no coupling spreads it, or if it cannot be met exactly."""
+        return is_stiff and not _blur(scheme) and super().may_leap(scheme, is_stiff)
 
     def goal(self, scheme: Conservative, tolerance: float, last: int) -> Goal:
         """Other grids serve only with their costs, which need no small distance."""
