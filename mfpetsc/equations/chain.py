@@ -63,7 +63,7 @@ class Chain(Scheme):
         if self.system.is_paid_at_nodes and len(counts) + _LAYER[1] + _LAYER[0] * steps < most:
             counts[nodes[1:] <= times[int(_LAYER[0] * steps)]] = 2
             counts[0] = _LAYER[1]
-        is_graded = self.system.is_paid_at_nodes or any(model.is_congested for model in self.models)
+        is_graded = self.system.is_paid_at_nodes or self.system.is_congested
         self.schedule = Schedule(times, nodes, counts, self.uncut.jumps, is_graded)
         """The fewest substeps that any control needs."""
         self.most_substeps = max(len(self.schedule), min(most, MOST_SUBSTEPS * steps))

@@ -169,7 +169,7 @@ class _Steps:
     def __init__(self, chain: Chain, flow: Flow, gradient: Gradient, reach: float) -> None:
         assert flow.adjoint is not None
         grid, shape = chain.grid, flow.density[1:].shape
-        is_congested = any(model.is_congested for model in chain.models)
+        is_congested = chain.system.is_congested
         self.weight = gradient.weight.astype(float) * gradient.scale
         self.jumps, self.loss, self.curvature = np.zeros((len(grid.axes), 2, *shape)), np.zeros(shape), np.zeros(shape)
         self.waves = np.zeros(self.jumps.shape) if is_congested else self.jumps

@@ -77,7 +77,7 @@ def measure(chain: Chain, flow: Flow, substeps: Array) -> Array:
                         change, middle[p], model.critical_density, actual.coefficients
                     )
     chain.team.check()
-    if any(model.critical_density < np.inf for model in chain.models):
+    if chain.system.can_jam:
         overshoots = LARGEST_ERROR * chain.team.max(overshoots)
     return np.maximum((chain.team.sum(errors) / chain.level.masses)[:, None], overshoots).max(axis=2).T
 

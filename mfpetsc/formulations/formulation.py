@@ -125,7 +125,7 @@ class Formulation(ABC):
     def may_leap(self, scheme: Conservative, is_stiff: bool) -> bool:
         """Multigrid needs a coupling that is strong at each point. Congestion makes a planner's J far from convex."""
         method, system = scheme.jacobians.method, scheme.system
-        if any(model.is_congested for model in scheme.models):
+        if system.is_congested:
             is_stiff |= system.is_game
             return bool(method) and is_stiff
         return bool(method) if is_stiff else method == FACTORED and not system.is_linear
@@ -153,7 +153,7 @@ class Formulation(ABC):
         first = (SPREAD * max(mesh.lengths)) ** 2 / scheme.horizon
         mild = float((mild_temperatures(scheme, search.flow)[0] / scheme.gammas).max())
         # Newton's method needs no stage at which the costs are mild, unless congestion stiffens them further.
-        first = max(first, mild / (1 if any(model.is_congested for model in scheme.models) else self.stage_factor))
+        first = max(first, mild / (1 if scheme.system.is_congested else self.stage_factor))
         start = self.start_from(search, scheme, search.flow.control, search.objective.precision)
         if (end := Continuation(first, 2 * own, self.stage_factor)(at, start)) is not start:
             objective = replace(self.objective(scheme, end), is_stiff=search.objective.is_stiff)

@@ -224,11 +224,8 @@ class Search:
                 self.leaps.count_step()
                 if steps % _REMEMBER_MORE_EVERY == 0:
                     self.memory = min(2 * self.memory, self.session.budget.pairs)
-                if steps % (_RESOLVE_JAM_EVERY if self._has_jam() else _RESOLVE_EVERY) == 0:
+                if steps % (_RESOLVE_JAM_EVERY if self.scheme.system.can_jam else _RESOLVE_EVERY) == 0:
                     self.resolve()
-
-    def _has_jam(self) -> bool:
-        return any(model.critical_density < np.inf for model in self.scheme.models)
 
     def _try_leap(self) -> bool:
         """Says whether it moved."""

@@ -39,6 +39,8 @@ class System(Owner):
                     self._ensure_shared_out(population.definition.running, coupling, times)
                     self._ensure_shared_out(population.definition.terminal, coupling, level.times[-1:])
         self.reads_density = any(model.reads_density for model in self.models)
+        self.is_congested = any(model.is_congested for model in self.models)
+        self.can_jam = any(model.critical_density < np.inf for model in self.models)
         self.running = Functional(couplings, ([term.running for term in model.terms] for model in self.models))
         """The running cost that the Hamiltonians do not hold."""
         self.terminal = Functional(couplings, ([term.terminal for term in model.terms] for model in self.models))
