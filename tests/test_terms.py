@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from support import code_of_the_architecture, everything, session
 
-from mfpetsc.equations.conservative import Conservative
+from mfpetsc.equations.quadratic import Quadratic
 from mfpetsc.equations.waves import smooth_control
 from mfpetsc.model.exits import Exits
 from mfpetsc.model.figures import Linear, final_distance, mass
@@ -46,7 +46,7 @@ class CrowdedCost(ModelTerm):
 
 def model_of(terms, dimension):
     """A model of these terms alone, in a closed box unless one of them lets mass out."""
-    scheme = partial(Conservative, terms=[Spreading, *dict.fromkeys([Selectivity, *terms])])
+    scheme = partial(Quadratic, terms=[Spreading, *dict.fromkeys([Selectivity, *terms])])
     return session(everything(dimension), {} if Exits in terms else {"exits": []}, scheme=scheme)
 
 

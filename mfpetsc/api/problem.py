@@ -36,12 +36,13 @@ class Problem:
         solver: Tables | None = None,
         integrals: Tables | None = None,
         populations: Mapping[str, Tables] | None = None,
+        states: Tables | None = None,
         name: str = "problem",
     ) -> None:
         given = {"domain": domain, "time": time, "model": model, "cost": cost}
         tables = {key: table for key, table in given.items() if table is not None}
         optional = {"exits": exits, "parameters": parameters, "fields": fields, "control": control, "solver": solver}
-        optional |= {"integrals": integrals, "populations": populations}
+        optional |= {"integrals": integrals, "populations": populations, "states": states}
         self.name = name
         self._task = define(tables | {k: v for k, v in optional.items() if v}, {}, name, name, Path.cwd(), METHODS)
 

@@ -33,7 +33,8 @@ _SHARED_MAPS = ("volume", "solid")
 class Solution:
     """A control with its density and adjoint. `summary` holds what summary.json does.
 
-    Fields are shaped (t, z, y, x), less the axes not in use; `control` has a last axis of components.
+    Fields are shaped (t, z, y, x), less the axes not in use; `control` has a last axis with one entry for each
+    name, or else for each axis. `states` gives each finite-dimensional state over t.
     `populations` gives each named population as a `Solution` with its own fields and costs.
     """
 
@@ -50,6 +51,7 @@ class Solution:
         self.x: Array = lines[0]
         self.y: Array | None = lines.get(1)
         self.z: Array | None = lines.get(2)
+        self.states: dict[str, Array] = {name.partition("/")[2]: values for name, values in record.curves.items()}
 
     def __repr__(self) -> str:
         return f"<Solution {self.summary['name']}: {self.status}, cost {self.cost:.6g}>"
@@ -104,10 +106,11 @@ class Solution:
         return self._whole("control")
 
     def control_at(self, t: ArrayLike, position: ArrayLike) -> Array:
-        """The control, interpolated multilinearly, with the shape of `position`.
+        """The control, interpolated multilinearly. Its last axis has one entry for each name, or else for each axis.
 
-        The last axis of `position` holds (x, y, z); in one dimension it may be left out. Periodic axes
-        wrap round. Other coordinates, and the time, are held at the nearest end, with a warning.
+        The last axis of `position` holds (x, y, z). In one dimension it may be left out, and then that of a single
+        control is too. Periodic axes wrap round. Other coordinates, and the time, are held at the nearest end, with a
+        warning.
         """
         mesh, values, points = self._record.mesh, self.control, np.asarray(position, float)
         bare = mesh.dimension == 1 and (points.ndim < 2 or points.shape[-1] != 1)
@@ -124,7 +127,7 @@ class Solution:
             values = np.concatenate([values, values[along(axis, [0])]], axis=-1 - axis)
         inside = [mesh.confined(points[..., axis], axis) for axis in range(mesh.dimension)]
         found = interpolate([self.t[span], *lines[::-1]], np.moveaxis(values, 0, -1), [time, *inside[::-1]])
-        return found[..., 0] if bare else found
+        return found[..., 0] if bare and found.shape[-1] == 1 else found
 
     def _warn_if_outside(self, time: Array, points: Array) -> None:
         mesh = self._record.mesh
@@ -149,16 +152,20 @@ class Solution:
         record, axes = self._record, AXES[: self._record.mesh.dimension]
         if record.summary.groups and not self._group:
             parts = [own.to_xarray() for own in self.populations.values()]
-            whole = xarray.concat(parts, "population", data_vars=[n for n in parts[0] if n not in _SHARED_MAPS])
+            apart = [name for name in parts[0] if name not in _SHARED_MAPS and not name.startswith("state_")]
+            whole = xarray.concat(parts, "population", data_vars=apart, join="outer")
             costs = {"cost": self.cost, "cost_uncontrolled": self.cost_uncontrolled or np.nan}
             return whole.assign_coords(population=list(self.populations)).assign_attrs(costs)
         series = {"density": self.density, "density_uncontrolled": self.density_uncontrolled, "adjoint": self.adjoint}
         fields: dict[str, Any] = {name: (("t", *axes[::-1]), v) for name, v in series.items() if v is not None}
         fields["control"] = (("t", *axes[::-1], "component"), self.control)
+        fields |= {f"state_{name}": (("t",), values) for name, values in self.states.items()}
         maps = {"volume": record.mesh.volumes(record.mesh.whole)} | dict(record.maps)
         maps |= {"exit": maps[own]} if (own := stored_name("exit", self._group)) in maps else {}
         fields |= {name: (axes[::-1], maps[name]) for name in (*_SHARED_MAPS, "exit") if name in maps}
-        lines = {"t": self.t, "component": list(axes)} | {name: record.mesh.line(a) for a, name in enumerate(axes)}
+        lines = {"t": self.t, "component": list(record.summary.controls_of(self._group) or axes)} | {
+            name: record.mesh.line(a) for a, name in enumerate(axes)
+        }
         figures = {key: getattr(self, key) for key in ("status", "cost", "cost_error", "cost_uncontrolled")}
         return xarray.Dataset(fields, lines, {key: value for key, value in figures.items() if value is not None})
 
@@ -212,4 +219,6 @@ def read(folder: str | os.PathLike[str]) -> Solution:
         listed = [n for n in read_summary(path).get("files", ()) if re.fullmatch(r"problem\.toml|data-\w+\.\w+", n)]
         files = {name: (path / name).read_bytes() for name in listed if (path / name).is_file()}
         mesh = archive.mesh
-        return Solution(Record(mesh, archive.times, mesh.whole, series, archive.notes, archive.maps, files), blocks)
+        return Solution(
+            Record(mesh, archive.times, mesh.whole, series, archive.notes, archive.maps, files, archive.curves), blocks
+        )

@@ -54,6 +54,8 @@ def _conclude(context: Context, summary: Summary) -> int:
             f"  {name}: cost {own.cost:.6g}"
             + (f"; the exits took {sum(own.mass_exited):.4g} of {own.mass_initial:.4g}" if own.mass_exited else "")
         )
+    if summary.constants:
+        console.note(", ".join(f"{name} = {value:.6g}" for name, value in summary.constants.items()))
     if summary.exploitability is not None:
         console.note(f"Exploitability, what agents would gain by deviating alone: {summary.exploitability:.1e}")
     if summary.final_distance is not None:
@@ -107,7 +109,7 @@ def check(context: Context) -> int:
             if not test.error <= THRESHOLD:
                 raise ComputationError(
                     f"{verdict}, and not to {THRESHOLD:g}. "
-                    "Look for a jump or a kink in rho in the selectivity or the costs"
+                    "Look for a jump or a kink in rho or in a control, in the model or the costs"
                 )
             context.console.note(f"Passed: {verdict}.")
     return 0

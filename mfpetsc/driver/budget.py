@@ -35,11 +35,16 @@ def first_pairs(values: float) -> int:
     return max(FEWEST_PAIRS, int(_HISTORY_VALUES / values))
 
 
+def _entries(problem: Specification) -> int:
+    """Of a cell's control: three moves for each axis, or one for each name."""
+    return 3 * problem.mesh.dimension if problem.is_quadratic else problem.components
+
+
 def estimate_memory(problem: Specification, ranks: int, optimising: bool, spooling: bool) -> tuple[float, float]:
     """The bytes of a rank: those that its arrays cannot do without, and all that it usually takes if it can."""
     points = len(problem.populations) * math.ceil(problem.mesh.size / ranks)
     field = 8.0 * points * (problem.steps + 1)
-    control = 1.5 * problem.mesh.dimension * field  # Three moves for each axis, in single precision.
+    control = _entries(problem) * field / 2  # In single precision.
     # Operators, coefficients and Krylov bases; the masks of obstacles are whole on every rank.
     least = 8.0 * points * (130 if optimising else 65) + 30.0 * problem.mesh.size * bool(problem.solids)
     if not optimising:
@@ -47,6 +52,7 @@ def estimate_memory(problem: Specification, ranks: int, optimising: bool, spooli
         return least, least + _LIBRARIES
     # Two densities, an adjoint and the trust; two controls, the gradient, a step and a response; and the pairs.
     least += 3.5 * field + (6 + 2 * (FEWEST_PAIRS - 1)) * control
+    least += 0 if problem.is_quadratic else 3 * control  # What is pinned, and the trust of each control.
     pairs = 24 if problem.game else 12 if problem.has_final else min(12, first_pairs(control * ranks / 4))
     decompositions = min(_BASES, problem.steps * min(200 * points, max(1e6, 32 * points)))
     return least, least + _LIBRARIES + decompositions + 2 * (pairs - FEWEST_PAIRS) * control
@@ -65,7 +71,7 @@ def plan_memory(problem: Specification, team: Team, optimising: bool, spooling: 
         )
     density = 8.0 * len(problem.populations) * math.ceil(problem.mesh.size / team.size)
     spare = max(available - least - _LIBRARIES, 0) / 2
-    pairs = FEWEST_PAIRS + int(spare / (3 * density * problem.mesh.dimension * (problem.steps + 1)))
+    pairs = FEWEST_PAIRS + int(spare / (density * _entries(problem) * (problem.steps + 1)))
     slices = problem.steps + int((available - least) / 8 / density)
     return Budget(min(pairs, _MOST_PAIRS), min(spare / 4, _BASES), slices, spare / 2)
 
@@ -79,6 +85,6 @@ def has_room(problem: Specification, folder: Path, team: Team) -> bool:
 
 
 def result_bytes(problem: Specification, optimising: bool) -> float:
-    fields = 3 + 2 * problem.mesh.dimension if optimising else 1
+    fields = 3 + 2 * max(problem.mesh.dimension, problem.components) if optimising else 1
     fields = fields * len(problem.populations) + 2 * (len(problem.populations) > 1)
     return 8.0 * problem.mesh.size * (problem.steps + 1) * fields

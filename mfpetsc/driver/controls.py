@@ -5,9 +5,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from mfpetsc.arrays import Array, along, interpolate
+from mfpetsc.arrays import AXES, Array, along, interpolate
 from mfpetsc.equations.scheme import Component, Scheme
 from mfpetsc.errors import InputError
+from mfpetsc.model.hamiltonian import MOVES
 from mfpetsc.results.archive import Archive
 from mfpetsc.results.record import MOVES_NAME, NET_CONTROL, STEP_CONTROL, Series, stored_name
 
@@ -18,8 +19,9 @@ def as_series(scheme: Scheme, name: str, control: Array) -> dict[str, Series]:
     is_zero = isinstance(control, np.ndarray) and not any(control.strides)
 
     def of(p: int) -> Series:
-        slices = None if is_zero else lambda k: np.moveaxis(control[k, p], 0, -1)
-        return Series(len(control), slices, control.shape[2], dtype=dtype)
+        count = len(scheme.problem.populations[p].controls) if name == NET_CONTROL else control.shape[2]
+        slices = None if is_zero else lambda k: np.moveaxis(control[k, p][:count], 0, -1)
+        return Series(len(control), slices, count, dtype=dtype)
 
     return {stored_name(name, group): of(p) for p, group in enumerate(scheme.problem.groups)}
 
@@ -36,18 +38,22 @@ def _names(archive: Archive, scheme: Scheme, choices: Sequence[str]) -> tuple[st
 
 def load_control(archive: Archive, scheme: Scheme, name: str | None = None) -> Array:
     """The stored control: exactly on the grid that it was found on, and interpolated on others. Collective."""
-    found, names = _names(archive, scheme, [name] if name else [MOVES_NAME, STEP_CONTROL])
+    own = [NET_CONTROL] if scheme.control_name == NET_CONTROL else [MOVES_NAME, STEP_CONTROL]
+    found, names = _names(archive, scheme, [name] if name else [*own, NET_CONTROL, MOVES_NAME, STEP_CONTROL])
+    _ensure_same_controls(archive, scheme)
     count = archive.shape(names[0])[0]
     is_own_grid = archive.mesh == scheme.grid.mesh and np.array_equal(archive.times, scheme.times)
-    if is_own_grid and count == scheme.control_shape[0]:
+    if is_own_grid and count == scheme.control_shape[0] and (name or found in own):
         control = scheme.level.allocate(scheme.control_shape)
         for k in range(count):
             blocks = [archive.blocks(each, range(k, k + 1), scheme.grid.box, scheme.team)[0] for each in names]
-            values = np.moveaxis(np.array(blocks), -1, 1)
-            control[k] = values if found == MOVES_NAME else scheme.from_edges(values)
+            values = np.zeros((len(blocks), max(block.shape[-1] for block in blocks), *scheme.grid.shape))
+            for entries, block in zip(values, blocks, strict=True):
+                entries[: block.shape[-1]] = np.moveaxis(block, -1, 0)
+            control[k] = scheme.from_edges(values) if found == STEP_CONTROL else values
         return control
     _ensure_covered(archive, scheme)
-    component = _interpolant(archive, *_names(archive, scheme, [name] if name else [NET_CONTROL, found]))
+    component = _interpolant(archive, scheme, *_names(archive, scheme, [name] if name else [NET_CONTROL, found]))
     control = np.zeros(0)
     with scheme.team.locally():
         control = scheme.sample_control(component)
@@ -55,6 +61,20 @@ def load_control(archive: Archive, scheme: Scheme, name: str | None = None) -> A
     for k, values in enumerate(control):
         control[k] = values * scheme.movable  # Or mass that rests against a wall would pay for pushing into it.
     return control
+
+
+def _ensure_same_controls(archive: Archive, scheme: Scheme) -> None:
+    """A checkpoint has been held against the problem already. Names may differ, as long as none changes its place."""
+    for own, group in zip(scheme.problem.populations, scheme.problem.groups, strict=True):
+        if summary := archive.notes.summary:
+            stored = list(summary.controls_of(group) or AXES[: archive.mesh.dimension])
+            wanted = own.controls.names if own.controls.is_named else AXES[: len(own.controls)]
+            is_moved = stored != wanted and set(stored) == set(wanted)
+            if archive.mesh.dimension == scheme.grid.mesh.dimension and (len(stored) != len(wanted) or is_moved):
+                raise InputError(
+                    f"the control in {archive.path} has the components {', '.join(stored)}, but "
+                    f"{own.key('control.names')} needs {', '.join(wanted)}"
+                )
 
 
 def _ensure_covered(archive: Archive, scheme: Scheme) -> None:
@@ -67,15 +87,16 @@ def _ensure_covered(archive: Archive, scheme: Scheme) -> None:
         )
 
 
-def _interpolant(archive: Archive, name: str, names: list[str]) -> Component:
+def _interpolant(archive: Archive, scheme: Scheme, name: str, names: list[str]) -> Component:
     """Of moves, it takes the centred ones."""
     mesh, times = archive.mesh, archive.times
-    count, *_, components = archive.shape(names[0])
+    count, stride = archive.shape(names[0])[0], MOVES if name == MOVES_NAME else 1
     is_by_step = count == len(times) - 1
     instants = (times[1:] + times[:-1]) / 2 if is_by_step else times
-    read = lru_cache(2 * len(names))(lambda p, k: archive.slice(names[p], k)[..., :: components // mesh.dimension])
+    read = lru_cache(2 * len(names))(lambda p, k: archive.slice(names[p], k)[..., ::stride])
 
-    def component(p: int, axis: int, time: float, positions: Sequence[Array]) -> Array:
+    def component(p: int, index: int, time: float, positions: Sequence[Array]) -> Array:
+        axis = scheme.problem.populations[p].axes[index] if name == MOVES_NAME else index
         place = float(np.interp(time, instants, np.arange(count)))
         before, after = (read(p, min(int(place) + step, count - 1))[..., axis] for step in (0, 1))
         values = (1 - place % 1) * before.astype(float) + place % 1 * after

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from mfpetsc.arrays import Array, outward
+from mfpetsc.arrays import Array
 from mfpetsc.driver.accuracy import is_met, on_grid_of, refine, working_session
 from mfpetsc.driver.controls import load_control
 from mfpetsc.driver.method import Method, Task
@@ -164,17 +164,17 @@ def simulation(
 def _given_control(session: Session[Scheme], source: Archive | None, scheme: Scheme) -> Array:
     values = load_control(source, scheme) if source else scheme.initial_control()
     for own in scheme.problem.populations if values is not scheme.no_control else ():
-        if not (own.gamma or (own.running.is_zero and own.terminal.is_zero)):
+        if not (own.gamma is not None or (own.running.is_zero and own.terminal.is_zero)):
             session.warn(f"the cost leaves out the effort of the control, because {own.key('cost.gamma')} is not given")
     if source and scheme.bounds is not None:
-        is_cut = False
+        is_cut, has_limit = False, any(own.controls.limit < np.inf for own in scheme.problem.populations)
         for k, given in enumerate(values):
             # A stored control has single precision, and may pass a bound by its rounding.
-            bounded = np.clip(given, *outward(scheme.bounds, np.float32))
-            is_cut |= bool(((bounded != given) & scheme.movable).any())
-            values[k] = bounded
+            is_within = np.isclose(bounded := scheme.within_bounds(given), given, rtol=1e-6, atol=0)
+            is_cut |= bool((~is_within & scheme.movable).any())
+            values[k] = np.where(is_within, given, bounded)
         if scheme is session.finest and session.team.max(float(is_cut)):
-            session.warn(f"the control in {source.path} was cut to control.bounds")
+            session.warn(f"the control in {source.path} was cut to control.bounds" + " and control.limit" * has_limit)
     return values
 
 

@@ -18,8 +18,8 @@ from mfpetsc.model.figures import final_distance, mass
 from mfpetsc.parallel.memory import peak_megabytes
 from mfpetsc.parallel.petsc import versions
 from mfpetsc.problem.definition.areas import inside
-from mfpetsc.problem.definition.schema import Specification
-from mfpetsc.results.record import NET_CONTROL, Record, Series, stored_name
+from mfpetsc.problem.definition.schema import NOTHING, POSITION, Population, Specification
+from mfpetsc.results.record import NET_CONTROL, STATES, Record, Series, stored_name
 from mfpetsc.results.summary import PopulationSummary, Summary
 from mfpetsc.space.transfer import gather_masses, transfer_points
 
@@ -79,24 +79,29 @@ def _shown(trajectory: Trajectory, own: Scheme, other: Scheme) -> Trajectory:
     masses = gather_masses(np.asarray(trajectory.density) * own.cells.volume, own.grid, other.grid, level.holding)
     density = level.by_population(scale) * masses * level.per_volume
     density[0] = level.initial * level.holding
-    return Trajectory(control, density, trajectory.costs, scale[:, None] * trajectory.exited, adjoint)
+    return Trajectory(
+        control, density, trajectory.costs, scale[:, None] * trajectory.exited, adjoint, states=trajectory.states
+    )
 
 
 def _fields(scheme: Scheme, best: Trajectory, left: Trajectory | None, free: Array) -> dict[str, Series]:
     """Each population's and, if there are several, the sum of their densities."""
     count, shown, adjoint, idle = len(scheme.times), scheme.cells.shown, best.adjoint, best.control is scheme.no_control
-    net = np.broadcast_to(0.0, (*scheme.control_shape[:2], *scheme.cells.area.shape))
+    net = np.broadcast_to(0.0, (scheme.control_shape[0], *scheme.net_shape[1:]))
     if not idle:
         net = scheme.net_control(best)
     densities = {"density": best.density} | ({"density_uncontrolled": left.density} if left else {})
 
     def of(p: int) -> dict[str, Series]:
+        controls = scheme.problem.populations[p].controls
+        is_shown = np.array([free | (own.depends_on != POSITION) for own in controls])
+
         def control(k: int) -> Array:
-            return np.moveaxis(scheme.control_at_node(best, net, k)[p] * free, 0, -1)
+            return np.moveaxis(scheme.control_at_node(best, net, k)[p][: len(controls)] * is_shown, 0, -1)
 
         return {name: Series(count, partial(lambda v, k: shown(v[k, p]), v)) for name, v in densities.items()} | {
             "adjoint": Series(count, None if adjoint is None else lambda k: adjoint[k, p] * free, fill=np.nan),
-            "control": Series(count, None if idle else control, len(scheme.grid.axes)),
+            "control": Series(count, None if idle else control, len(controls)),
         }
 
     series = {name: Series(count, partial(lambda v, k: shown(v[k].sum(axis=0)), v)) for name, v in densities.items()}
@@ -111,6 +116,20 @@ def _range(scheme: Scheme, densities: Iterable[Array], free: Array) -> tuple[flo
     ranges = [(-v[free].min(initial=np.inf), v.max()) for v in map(scheme.cells.shown, densities)]
     lowest, highest = scheme.team.max(np.max(ranges, axis=0)).tolist()
     return -lowest, highest
+
+
+def _named_controls(population: Population) -> dict[str, str] | None:
+    return {own.name: own.depends_on for own in population.controls} if population.controls.is_named else None
+
+
+def _constants(scheme: Scheme, best: Trajectory) -> dict[str, float] | None:
+    found = {
+        control.name.replace(" ", "_"): float(best.control[0][p, index].flat[0])
+        for p, own in enumerate(scheme.problem.populations)
+        for index, control in enumerate(own.controls)
+        if control.depends_on == NOTHING
+    }
+    return found or None
 
 
 def _shares(
@@ -128,6 +147,7 @@ def _shares(
             density_min=lowest,
             density_max=highest,
             final_distance=None if population.final is None else float(distances[p]),
+            controls=_named_controls(population.definition),
         )
     return shares
 
@@ -140,7 +160,9 @@ def make_record(method: Method[_Scheme], session: Session[_Scheme], outcome: Out
     best, maps = _shown(outcome.trajectory, own, scheme), _maps(scheme.level.geometry, scheme.problem)
     free = scheme.cells.free if "solid" not in maps else maps["solid"][scheme.grid.box] == 0
     left: Trajectory | None = best
-    if best.control is not scheme.no_control:
+    if not own.has_uncontrolled:
+        left = None
+    elif best.control is not scheme.no_control:
         try:
             left = _shown(outcome.idle or session.uncontrolled(), own, scheme)
         except BreakdownError as error:  # That must not cost the user the controlled result.
@@ -178,6 +200,8 @@ def make_record(method: Method[_Scheme], session: Session[_Scheme], outcome: Out
         density_min=lowest,
         density_max=highest,
         populations=_shares(scheme, best, left, distances, free) if is_named else None,
+        controls=_named_controls(own.problem.populations[0]) if len(own.problem.populations) == 1 else None,
+        constants=_constants(scheme, best),
         ranks=ranks,
         ranks_used=team.size,
         seconds=notes.progress.seconds,
@@ -185,4 +209,6 @@ def make_record(method: Method[_Scheme], session: Session[_Scheme], outcome: Out
         versions=versions(),
     )
     notes = replace(notes, summary=summary)
-    return Record(scheme.grid.mesh, scheme.times, scheme.grid.box, series, notes, maps, session.problem.files)
+    states = zip(own.problem.states, () if best.states is None else best.states.T, strict=True)
+    curves = {f"{STATES}/{state.name}": values for state, values in states}
+    return Record(scheme.grid.mesh, scheme.times, scheme.grid.box, series, notes, maps, session.problem.files, curves)

@@ -15,22 +15,28 @@ from mfpetsc.equations.chain import Chain
 from mfpetsc.equations.flow import Flow
 from mfpetsc.equations.fokker_planck import Restart
 from mfpetsc.equations.step import Moments
-from mfpetsc.model.hamiltonian import Hamiltonian
-from mfpetsc.model.term import Derivative
+from mfpetsc.model.model import AnyHamiltonian
+from mfpetsc.model.term import Derivative, Frozen
 from mfpetsc.parallel.petsc import stage
+from mfpetsc.space.couplings import Pulled
 
 
 @dataclass(slots=True, eq=False)
 class Linearised:
-    """What the sweep has found for a population in a substep. `value` is ψ in its middle, and `effort` is L."""
+    """What the sweep has found for a population in a substep. `value` is ψ in its middle, and `effort` is L.
+
+    `pulled` has what a planner's J gains from the controls through the coupling.
+    """
 
     substep: int
     population: int
-    hamiltonian: Hamiltonian
+    frozen: Frozen
+    hamiltonian: AnyHamiltonian
     control: Array
     moments: Moments
     value: Array
     effort: Array
+    pulled: Pulled
 
 
 def adjoint_sweep(
@@ -44,8 +50,9 @@ def adjoint_sweep(
     """From ψ(T) = `final`, fill in the flow's adjoint and feedback. `collect` gets each substep, the last first."""
     system, holding, schedule, nodes = chain.system, chain.level.holding, flow.schedule, flow.nodes
     count = len(schedule)
-    decompositions = flow.decompositions or [None] * (count * len(holding))
-    flow.decompositions = []
+    is_damped = not system.is_game  # The damping serves the density. An agent's own chain has none.
+    decompositions = flow.decompositions * (is_damped or not system.is_damped) or [None] * (count * len(holding))
+    flow.decompositions, flow.spillover = [], []
     adjoint = np.empty_like(flow.density)
     feedbacks = np.zeros(adjoint[1:].shape, np.float32) if system.reads_density and not system.is_game else None
     has_merit = system.reads_density and system.is_game and not restart  # Only a game's merit needs the externality.
@@ -54,21 +61,37 @@ def adjoint_sweep(
     def marginal(time: float, j: int) -> Array:
         return system.marginal(system.running, time, nodes[j]) * holding
 
+    at_end = Pulled()
+    if nodes.course and not system.is_game:
+        system.terminal.first_variation(chain.horizon, nodes[count], nodes.final, at_end)
+    by_states = np.array([at_end.numbers.pop(name, 0.0) for name in system.states.names])
+
     def step_back(j: int, later: Array) -> tuple[Array, Array]:
         """ψ at the substep's start, and what J gains from its frozen density."""
-        earlier, derivatives = np.empty(later.shape), dict[int, Derivative]()
-        for p, frozen in reversed(list(enumerate(chain.freeze(schedule, j, nodes)))):
+        earlier, derivatives, found = np.empty(later.shape), dict[int, Derivative](), list[Linearised]()
+        pieces, pulled = chain.freeze(schedule, j, nodes), at_end if j == count - 1 else Pulled()
+        for p, frozen in reversed(list(enumerate(pieces))):
             model, stepper = chain.models[p], chain.steppers[p]
             hamiltonian = model.hamiltonian(frozen)
             control = flow.control[schedule.owner[j], p].astype(float)
-            stepper.load(hamiltonian, control, frozen.length)
+            stepper.load(hamiltonian, control, frozen.length, model.damped(frozen) if is_damped else None)
             masses = partial(np.multiply, nodes[j][p], chain.cells.volume)
             earlier[p], moments = stepper.pull_back(later[p], masses, decompositions.pop(), tolerance)
             if model.reads_density and (has_merit or feedbacks is not None):
-                sensitivity = hamiltonian.sensitivity(control, moments.rises, moments.occupancy, moments.at_stake)
-                derivatives[p] = model.derivative(frozen, sensitivity)
-            collect(Linearised(j, p, hamiltonian, control, moments, (earlier[p] + later[p]) / 2, stepper.effort))
-        return earlier, system.feedback(derivatives)
+                integrals = moments.rises, moments.occupancy, moments.at_stake
+                derivatives[p] = model.derivative(frozen, hamiltonian, control, *integrals)
+                if model.damping and is_damped:
+                    model.damping.pull_back(frozen, moments.rises, derivatives[p])
+            value = (earlier[p] + later[p]) / 2
+            found.append(Linearised(j, p, frozen, hamiltonian, control, moments, value, stepper.effort, pulled))
+        if system.is_game:
+            _set_aside(chain, flow, j, derivatives)
+        feedback = system.feedback(pieces, derivatives, pulled)
+        if len(by_states) and not system.is_game:
+            by_states[:] = system.states.pull_back(pieces[0], by_states, feedback, pulled)
+        for each in found:
+            collect(each)
+        return earlier, feedback * holding
 
     adjoint[-1] = final * holding
     # `later` is ∂J/∂mⱼ₊₁. It differs from ψ(tⱼ₊₁) by what those masses add to the cost of the substep before them.
@@ -102,3 +125,13 @@ def adjoint_sweep(
     flow.adjoint = adjoint
     flow.feedback = feedbacks
     flow.externality = externality
+
+
+def _set_aside(chain: Chain, flow: Flow, j: int, derivatives: dict[int, Derivative]) -> None:
+    """Move the slopes that do not lead to the densities alone to the flow's spillover."""
+    for p, derivative in derivatives.items():
+        for name in [name for name in derivative.slopes if chain.problem.couplings[name].is_steered]:
+            slope = derivative.slopes.pop(name) * chain.cells.volume
+            flow.spillover.append(
+                (j, p, name, float(np.sum(slope)) if chain.problem.couplings[name].is_uniform else slope)
+            )

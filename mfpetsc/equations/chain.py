@@ -4,23 +4,24 @@ The control lives in the cells and is constant within a step. With the model fro
 the middle of a substep, the cell masses obey a linear equation, which one exponential action solves.
 """
 
+from abc import abstractmethod
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import product
 
 import numpy as np
 
 from mfpetsc.arrays import Array
+from mfpetsc.equations.course import Course
 from mfpetsc.equations.schedule import MOST_SUBSTEPS, Nodes, Schedule
 from mfpetsc.equations.scheme import Component, Scheme, StepWatcher
 from mfpetsc.equations.step import Stepper
 from mfpetsc.geometry.survey import Geometry
 from mfpetsc.model.functional import Functional
-from mfpetsc.model.hamiltonian import MOVES
 from mfpetsc.model.model import TERMS
 from mfpetsc.model.noise import Noise
 from mfpetsc.model.system import System
 from mfpetsc.model.term import Frozen, ModelTerm
-from mfpetsc.results.record import MOVES_NAME
+from mfpetsc.space.couplings import Given
 from mfpetsc.space.level import Setting
 
 _MOST_PIECES = 4096
@@ -31,8 +32,6 @@ many substeps."""
 
 
 class Chain(Scheme):
-    control_name = MOVES_NAME
-
     def __init__(
         self,
         setting: Setting,
@@ -43,7 +42,6 @@ class Chain(Scheme):
     ) -> None:
         super().__init__(setting, geometry, times, on_step)
         level, steps = self.level, len(self.steps)
-        self.control_shape = (steps, len(level.populations), MOVES * len(self.grid.axes), *self.grid.shape)
         most = min(int(setting.slices), MOST_SUBSTEPS * max(self.problem.steps, steps))
         with self.building():
             self.pieces = setting.timeline.pieces(times, min(most, _MOST_PIECES + 2 * steps))
@@ -51,7 +49,6 @@ class Chain(Scheme):
         self.uncut = Schedule(times, nodes, np.ones(len(nodes) - 1, int), setting.timeline.jumps)
         """One substep for each piece."""
         with self.setting_up():
-            self.movable = np.concatenate([[ahead | behind, ahead, behind] for ahead, behind in self._open_faces])
             self.system = self.own(System(self.couplings, terms))
             self.models = self.system.models
             self.steppers = [Stepper(*pair) for pair in zip(self.propagators, level.populations, strict=True)]
@@ -59,6 +56,7 @@ class Chain(Scheme):
             for model, pieces in zip(self.models, self.within(0, level.initial), strict=True):
                 model.coefficients(pieces[0])
             self.system.running.field(0.0, level.initial)
+            self.lay_out_control()
         counts = self.uncut.counts.copy()
         if self.system.is_paid_at_nodes and len(counts) + _LAYER[1] + _LAYER[0] * steps < most:
             counts[nodes[1:] <= times[int(_LAYER[0] * steps)]] = 2
@@ -68,27 +66,51 @@ class Chain(Scheme):
         """The fewest substeps that any control needs."""
         self.most_substeps = max(len(self.schedule), min(most, MOST_SUBSTEPS * steps))
 
-    @property
-    def _open_faces(self) -> Array:
-        return self.cells.faces[:, :2] > 0
+    @abstractmethod
+    def lay_out_control(self) -> None:
+        """Set its shape, its bounds and what is movable."""
 
     @property
     def adds_noise(self) -> bool:
-        noises = (term for model in self.models for term in model.terms if isinstance(term, Noise))
-        return bool(self.team.max(float(any(noise.is_raised(t) for noise in noises for t in (0.0, self.horizon)))))
+        raised = [
+            term.is_raised(Frozen(time, 0.0, coupling))
+            for model, coupling in zip(self.models, self.couplings(self.level.initial), strict=True)
+            for term, time in product(model.terms, (0.0, self.horizon))
+            if isinstance(term, Noise)
+        ]
+        return bool(self.team.max(float(any(raised))))
+
+    def course(self, control: Array, schedule: Schedule) -> Course | None:
+        """For a new sweep, if agents may depend on more than the densities."""
+        return None
+
+    def given(self, schedule: Schedule, j: int, nodes: Nodes) -> Given | None:
+        return nodes.course.given(schedule.owner[j], nodes.course.middles[j]) if nodes.course else None
 
     def freeze(self, schedule: Schedule, j: int, nodes: Nodes) -> list[Frozen]:
         """By population, what substep j holds fixed, given the density at the nodes up to its start."""
         density = nodes[j]
         if j and self.system.reads_density:
             density = density + schedule.reach[j] * (density - nodes[j - 1])
-        return [Frozen(schedule.times[j], schedule.lengths[j], own) for own in self.couplings(density)]
+        couplings = self.couplings(density, given=self.given(schedule, j, nodes))
+        return [Frozen(schedule.times[j], schedule.lengths[j], own) for own in couplings]
 
-    def within(self, k: int, density: Array) -> list[list[Frozen]]:
+    def advance_states(self, schedule: Schedule, j: int, nodes: Nodes) -> None:
+        """Through substep j, before it is frozen."""
+        if (course := nodes.course) and self.system.states.names:
+
+            def freeze(middle: Array) -> Frozen:
+                course.middles[j] = middle
+                return self.freeze(schedule, j, nodes)[0]
+
+            course.middles[j] = self.system.states.middle(course.states[j], freeze)
+            course.states[j + 1] = 2 * course.middles[j] - course.states[j]
+
+    def within(self, k: int, density: Array, course: Course | None = None) -> list[list[Frozen]]:
         """By population, the pieces of step k, all with the same density."""
-        schedule = self.uncut
+        schedule, couplings = self.uncut, self.couplings(density, given=course.over(k) if course else None)
         span = range(*schedule.first[k : k + 2])
-        return [[Frozen(schedule.times[j], schedule.lengths[j], own) for j in span] for own in self.couplings(density)]
+        return [[Frozen(schedule.times[j], schedule.lengths[j], own) for j in span] for own in couplings]
 
     def rises(self, value: Array) -> Array:
         """Of a field, to the point ahead and from the one behind, along each axis."""
@@ -100,54 +122,33 @@ class Chain(Scheme):
         """This rank's part of each population's integral."""
         return values.reshape(len(self.models), -1) @ self.cells.volume.ravel()
 
-    def node_costs(self, schedule: Schedule, j: int, density: Array) -> Array:
+    def node_costs(self, schedule: Schedule, j: int, density: Array, nodes: Nodes) -> Array:
         """By population, this rank's part of the costs that are paid at node j."""
         costs = np.zeros(len(density))
-        for functional, time, weight in self._dues(schedule, j):
-            costs += weight * self.local_sums(functional.field(time, density))
+        for functional, time, weight, given in self._dues(schedule, j, nodes):
+            costs += weight * self.local_sums(functional.field(time, density, given))
         return costs
 
-    def node_marginal(self, schedule: Schedule, j: int, density: Array) -> Array:
+    def node_marginal(self, schedule: Schedule, j: int, density: Array, nodes: Nodes) -> Array:
         """What those costs make a unit of mass pay."""
         marginal = np.zeros(density.shape)
-        for functional, time, weight in self._dues(schedule, j):
-            marginal += weight * self.system.marginal(functional, time, density)
+        for functional, time, weight, given in self._dues(schedule, j, nodes):
+            marginal += weight * self.system.marginal(functional, time, density, given)
         return marginal
 
-    def _dues(self, schedule: Schedule, j: int) -> list[tuple[Functional, float, float]]:
-        dues = [(self.system.running, time, weight) for time, weight in schedule.sides(j)]
+    def _dues(self, schedule: Schedule, j: int, nodes: Nodes) -> list[tuple[Functional, float, float, Given | None]]:
+        given = nodes.final if j == len(schedule) else None  # The running cost that is paid here needs none.
+        dues = [(self.system.running, time, weight, given) for time, weight in schedule.sides(j)]
         if j == len(schedule):
-            dues.append((self.system.terminal, self.horizon, 1.0))
+            dues.append((self.system.terminal, self.horizon, 1.0, given))
         return [due for due in dues if not due[0].is_zero]
 
-    def sample_control(self, component: Component) -> Array:
-        """A cell's three moves all take the mean over the step at its point."""
-        control, schedule = self.level.allocate(self.control_shape), self.uncut
-        for k, (first, last) in enumerate(pairwise(schedule.first)):
-            mean = np.zeros((len(self.models), len(self.grid.axes), *self.grid.shape))
-            for start, length in zip(schedule.times[first:last], schedule.lengths[first:last], strict=True):
-                for p, axis in np.ndindex(*mean.shape[:2]):
-                    values = component(p, axis, start + length / 2, self.grid.positions)
-                    mean[p, axis] += length / self.steps[k] * values
-            control[k] = np.repeat(mean * self.cells.free, MOVES, axis=1)
-        return control
-
-    def from_edges(self, on_edges: Array) -> Array:
-        leading, block = on_edges.shape[: -self.cells.area.ndim], self.grid.shape
-        edges = on_edges.reshape(-1, *self.cells.area.shape)
-        moves = np.empty((len(edges), len(block), MOVES, *block), on_edges.dtype)
-        for axis, (ahead, behind) in enumerate(self._open_faces):
-            centred, forward, backward = np.moveaxis(moves[:, axis], 1, 0)
-            np.multiply(edges[:, axis], ahead, out=forward)
-            backward[...] = self.grid.behind(forward, axis)
-            np.add(forward, backward, out=centred)
-            centred /= 1 + (ahead & behind).astype(moves.dtype)
-        return moves.reshape(*leading, -1, *block)
-
-    def to_edges(self, control: Array) -> Array:
-        """The mean of the two moves towards each edge. At an optimum both are −s∇ψ/γ there."""
-        edges = np.empty((*control.shape[:2], *self.cells.area.shape), control.dtype)
-        for axis in self.grid.axes:
-            forward, backward = control[:, :, MOVES * axis + 1], control[:, :, MOVES * axis + 2]
-            edges[:, :, axis] = (forward + self.grid.ahead(backward, axis)) / 2 * self.cells.open[axis]
-        return edges
+    def mean_over(self, k: int, component: Component) -> Array:
+        """Of each control over step k, at the points."""
+        mean, schedule = np.zeros(self.net_shape[1:]), self.uncut
+        for j in range(*schedule.first[k : k + 2]):
+            middle, share = schedule.times[j] + schedule.lengths[j] / 2, schedule.lengths[j] / self.steps[k]
+            for p, own in enumerate(self.problem.populations):
+                for index in range(len(own.controls)):
+                    mean[p, index] += share * component(p, index, middle, self.grid.positions)
+        return mean

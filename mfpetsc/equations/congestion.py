@@ -27,7 +27,7 @@ def congestion_slopes(chain: Chain, k: int, index: int, density: Array, control:
     rates, bests, least = np.empty((3, 2, len(grid.axes), *grid.shape)), list[Array](), list[Array]()
     for count in range(2 if chain.system.is_game else 3):
         coupling = pieces[0].coupling.with_density(own + count * nudge)
-        hamiltonian = chain.models[index].hamiltonian(*(replace(piece, coupling=coupling) for piece in pieces))
+        hamiltonian = chain.models[index].quadratic(*(replace(piece, coupling=coupling) for piece in pieces))
         bests.append(hamiltonian.admissible(hamiltonian.minimiser(rises)))
         effort, _ = hamiltonian.rates(bests[-1], *rates[count])
         least.append((rates[count, 0] * rises[:, 0] - rates[count, 1] * rises[:, 1]).sum(axis=0) + effort)

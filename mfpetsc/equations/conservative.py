@@ -1,5 +1,6 @@
 """The conservative scheme: a chain that chooses its substeps and shows its control."""
 
+from abc import abstractmethod
 from functools import cached_property
 
 import numpy as np
@@ -11,8 +12,7 @@ from mfpetsc.equations.fokker_planck import TIGHT, Precision, sweep
 from mfpetsc.equations.jacobian import Jacobians
 from mfpetsc.equations.local_error import LARGEST_ERROR, Care, finer_schedule, local_errors
 from mfpetsc.equations.scheme import Trajectory
-from mfpetsc.model.hamiltonian import MOVES, Hamiltonian
-from mfpetsc.model.term import Frozen
+from mfpetsc.solvers.objective import Gradient
 
 _EXACT = Precision()
 _PROBING = Precision(1e-7)
@@ -60,49 +60,31 @@ class Conservative(Chain):
         apart = sum(w * np.abs(a - b) for w, a, b in zip(self.time_weights, one.density, other.density, strict=True))
         return float((self.level.integrate_each(np.asarray(apart)) / self.level.masses).max() / self.horizon)
 
-    def net_control(self, trajectory: Trajectory) -> Array:
-        net = self.level.allocate((*self.control_shape[:2], *self.cells.area.shape))
-        for k in range(len(self.steps)):
-            pieces = self.within(k, (trajectory.density[k] + trajectory.density[k + 1]) / 2)
-            moves = trajectory.control[k]
-            own = [self._net(p, model.hamiltonian(*pieces[p]), moves[p]) for p, model in enumerate(self.models)]
-            net[k] = self.within_bounds(np.array(own))
-        self.team.check()
-        return net
+    @abstractmethod
+    def gradient(self, flow: Flow, final: Array, tolerance: float) -> Gradient:
+        """With ψ(T) = `final`, by actions of that tolerance. It also gives the flow its adjoint."""
 
-    def _net(self, index: int, hamiltonian: Hamiltonian, control: Array) -> Array:
-        """An exit's cell has no move through the exit. Those who leave go on as they came."""
-        moves = control.reshape(-1, MOVES, *self.grid.shape).astype(float)
-        moves[:, 1:] = np.where(self._outlets[index], moves[:, :0:-1], moves[:, 1:])
-        return hamiltonian.net(moves)
+    @abstractmethod
+    def derivative(self, flow: Flow, final: Array, tolerance: float) -> Array:
+        """The same as ∂J/∂a."""
 
-    @cached_property
-    def _outlets(self) -> list[Array]:
-        return [~self._open_faces & population.room.at_exits() for population in self.level.populations]
+    def ensure_minimum(self, flow: Flow | None = None) -> None:
+        """Refuse a Hamiltonian that has none: as far as its terms show, or else a search's flow."""
+
+    def admissible(self, values: Array) -> Array:
+        """One time's value of each name, within its bounds."""
+        for own, controls in zip(self.problem.populations, values := np.array(values), strict=True):
+            for control, entries in zip(own.controls, controls, strict=False):
+                np.clip(entries, control.lower, control.upper, out=entries)
+        return values
 
     def control_at_node(self, trajectory: Trajectory, net: Array, index: int) -> Array:
-        """Linear between the middles of the steps. At the horizon, an optimal control minimises H."""
+        """Linear between the middles of the steps."""
         last, middles = len(self.steps), self.times[:-1] + self.steps / 2
-        if index == last and trajectory.adjoint is not None:
-            control = np.empty(net.shape[1:])
-            for p, coupling in enumerate(self.couplings(trajectory.density[-1])):
-                hamiltonian = self.models[p].hamiltonian(Frozen(self.horizon, 0.0, coupling))
-                best = hamiltonian.minimiser(self.rises(trajectory.adjoint[-1, p]))
-                control[p] = self._net(p, hamiltonian, hamiltonian.admissible(best))
-        elif index == last or last == 1:
-            control = net[-1]
-        else:
-            later = max(index, 1)
-            share = (self.times[index] - middles[later - 1]) / (middles[later] - middles[later - 1])
-            change = share * (net[later] - net[later - 1])
-            if index == 0:  # Extrapolation must not change the sign, nor more than double the size.
-                change = change.clip(-np.abs(net[0]), np.abs(net[0]))
-            control = net[later - 1] + change
-        return self.within_bounds(control if trajectory.adjoint is None else control * self._off_walls)
-
-    @cached_property
-    def _off_walls(self) -> Array:
-        """Noise is what makes an optimal control vanish at a wall."""
-        shares = np.array([population.room.off_walls() for population in self.level.populations])
-        shares[np.array([[sigma.is_zero for sigma in own.sigma] for own in self.problem.populations])] = 1
-        return shares
+        if last == 1:
+            return net[0]
+        near, far = (0, 1) if index == 0 else (index - 1, index if index < last else last - 2)
+        change = (self.times[index] - middles[near]) / (middles[far] - middles[near]) * (net[far] - net[near])
+        if index in (0, last):  # Extrapolation must not change the sign, nor more than double the size.
+            change = change.clip(-np.abs(net[near]), np.abs(net[near]))
+        return self.admissible(net[near] + change)

@@ -26,11 +26,10 @@ def peclet_number(chain: Chain, flow: Flow) -> float:
     sums = np.zeros((2, len(chain.models)))
     for j in np.unique(np.linspace(0, len(flow.schedule) - 1, _SAMPLED_STEPS).astype(int)):
         for p, frozen in enumerate(chain.freeze(flow.schedule, j, flow.nodes)):
-            hamiltonian = chain.models[p].hamiltonian(frozen)
-            own, control = hamiltonian.coefficients, hamiltonian.net(flow.control[flow.schedule.owner[j], p])
-            speeds = np.abs(own.velocity + own.selectivity * control) * chain.cells.open
+            velocity, diffusion = chain.models[p].hamiltonian(frozen).motion(flow.control[flow.schedule.owner[j], p])
+            speeds = np.abs(velocity) * chain.cells.open
             noisy = [axis for axis, sigma in enumerate(chain.problem.populations[p].sigma) if not sigma.is_zero]
-            ratios = [speeds[a] * chain.cells.lengths[a] / (own.diffusion[a] + 1e-200) for a in noisy]
+            ratios = [speeds[a] * chain.cells.lengths[a] / (diffusion[a] + 1e-200) for a in noisy]
             masses = np.abs(flow.nodes[j][p]) * chain.cells.volume
             sums[0, p] += np.vdot(np.minimum(np.max([0 * chain.cells.volume, *ratios], axis=0), _NO_NOISE), masses)
             sums[1, p] += masses.sum()

@@ -1,12 +1,12 @@
 """A solution of the Fokker–Planck equation, and what is learnt of it afterwards."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from operator import iadd
 
 import numpy as np
 
-from mfpetsc.arrays import Array
+from mfpetsc.arrays import Array, Values
 from mfpetsc.equations.schedule import Nodes, Schedule
 from mfpetsc.equations.scheme import Trajectory
 
@@ -23,11 +23,14 @@ class Flow(Trajectory):
     substep_error: float = 0.0
     """What the frozen density may add to J, if that was measured."""
     effort: float = 0.0
-    """½γ ∫∫ |u|²ρ. This and the rest come with the adjoint."""
+    """½γ ∫∫ |u|²ρ, or its like for other controls. This and the rest come with the adjoint."""
     feedback: Array | None = None
     """By step, what a planner's J gains from a unit of mass through the frozen density."""
     externality: Array | None = None
     """The same by node, in a game, whose agents ignore it."""
+    spillover: list[tuple[int, int, str, Values]] = field(default_factory=list)
+    """They ignore too what they do to states and to integrals of controls. Each entry has a substep, a population, a
+    name of its coupling, and the derivative of J in that."""
 
     def during(self, k: int) -> Array:
         """The mean density of step k."""

@@ -13,6 +13,7 @@ from mfpetsc.errors import BreakdownError
 from mfpetsc.exponential.decomposition import KrylovDecomposition
 from mfpetsc.exponential.propagator import Keep
 from mfpetsc.parallel.petsc import stage
+from mfpetsc.space.couplings import Given
 
 Restart = Callable[[int, Array], Array]
 """Is given a step and a field at its end, and gives that from which a sweep goes on."""
@@ -32,15 +33,22 @@ class Precision:
 
 
 def sweep(
-    chain: Chain, control: Array, schedule: Schedule, precision: Precision, restart: Restart | None = None
+    chain: Chain,
+    control: Array,
+    schedule: Schedule,
+    precision: Precision,
+    restart: Restart | None = None,
+    is_damped: bool = True,
 ) -> Flow:
     level, volume, count = chain.level, chain.cells.volume, len(schedule)
     rooms = [population.room for population in level.populations]
-    nodes = Nodes(schedule, lambda slices: level.allocate((slices, *level.initial.shape)))
+    nodes = Nodes(
+        schedule, lambda slices: level.allocate((slices, *level.initial.shape)), chain.course(control, schedule)
+    )
     nodes[0] = density = level.initial * level.holding
     exited = np.array([room.drained(initial * volume) for room, initial in zip(rooms, level.initial, strict=True)])
     costs, added = np.zeros((2, len(rooms)))
-    at_nodes = chain.node_costs(schedule, 0, density)
+    at_nodes = chain.node_costs(schedule, 0, density, nodes)
     decompositions: list[list[KrylovDecomposition] | None] = []
     spare_bytes = precision.basis_bytes
     per_rank = chain.grid.mesh.size / chain.team.size  # Alike on every rank, since all must keep the same bases.
@@ -48,10 +56,12 @@ def sweep(
         for j in range(count):
             before, density = density, np.empty(density.shape)
             moves = control[schedule.owner[j]]
+            chain.advance_states(schedule, j, nodes)
             for p, frozen in enumerate(chain.freeze(schedule, j, nodes)):
                 room_for_one = spare_bytes / (count * len(rooms) - len(decompositions))
                 keep = Keep(precision.backward, room_for_one) if spare_bytes > 0 else None
-                chain.steppers[p].load(chain.models[p].hamiltonian(frozen), moves[p], frozen.length)
+                damping = chain.models[p].damped(frozen) if is_damped else None
+                chain.steppers[p].load(chain.models[p].hamiltonian(frozen), moves[p], frozen.length, damping)
                 moved = chain.steppers[p].transport(before[p] * volume, precision.forward, keep)
                 np.multiply(moved.masses, level.per_volume[p], out=density[p])
                 if not rooms[p].is_closed:
@@ -64,15 +74,16 @@ def sweep(
                 arrived, density = density, restart(schedule.owner[j], density)
                 added += chain.local_sums(density - arrived)
             nodes[j + 1] = density
-            at_nodes += chain.node_costs(schedule, j + 1, density)
+            at_nodes += chain.node_costs(schedule, j + 1, density, nodes)
             chain.on_step("forward", j + 1, count)
-    totals, at_nodes, exited = _balanced(chain, density, costs + at_nodes, at_nodes, exited, added)
+    totals, at_nodes, exited = _balanced(chain, density, nodes.final, costs + at_nodes, at_nodes, exited, added)
     return Flow(
         control,
         nodes.density,
         totals,
         exited,
         decompositions=decompositions,
+        states=nodes.course.states[schedule.first] if nodes.course else None,
         schedule=schedule,
         nodes=nodes,
         node_cost=float(at_nodes.sum()),
@@ -81,14 +92,14 @@ def sweep(
 
 
 def _balanced(
-    chain: Chain, final: Array, costs: Array, at_nodes: Array, exited: Array, added: Array
+    chain: Chain, final: Array, given: Given | None, costs: Array, at_nodes: Array, exited: Array, added: Array
 ) -> tuple[Array, Array, Array]:
     """The costs and the exits, summed over the ranks, once the mass is accounted for. Restarts have `added` some."""
     level, system = chain.level, chain.system
     closed = np.array([population.room.is_closed for population in level.populations])
     at_stake = np.zeros(len(closed))
     if closed.any():
-        at_stake = closed * chain.local_sums(system.marginal(system.terminal, chain.horizon, final) * final)
+        at_stake = closed * chain.local_sums(system.marginal(system.terminal, chain.horizon, final, given) * final)
     chain.team.check()
     sums = chain.team.sum(np.column_stack([costs, at_nodes, at_stake, chain.local_sums(final) - added, exited]))
     costs, at_nodes, at_stake, masses = sums[:, :4].T
@@ -109,7 +120,7 @@ def deviate(chain: Chain, flow: Flow, control: Array, tolerance: float) -> tuple
     density, cost = flow.nodes[0].copy(), 0.0
 
     def at_node(j: int) -> float:
-        return float(chain.local_sums(chain.node_marginal(schedule, j, flow.nodes[j]) * density).sum())
+        return float(chain.local_sums(chain.node_marginal(schedule, j, flow.nodes[j], flow.nodes) * density).sum())
 
     with stage("forward"):
         for j in range(len(schedule)):

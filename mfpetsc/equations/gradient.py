@@ -1,4 +1,4 @@
-"""The gradient of J in the control, from the Hamiltonian. Collective.
+"""The gradient of J in the moves of a quadratic Hamiltonian. Collective.
 
     ∂J/∂a = ∫ m ∂H/∂a dt = W (a − w),   W = ∫ m ∂²H/∂a² dt
 
@@ -14,14 +14,15 @@ from mfpetsc.equations.adjoint import Linearised, adjoint_sweep
 from mfpetsc.equations.chain import Chain
 from mfpetsc.equations.flow import Flow
 from mfpetsc.equations.fokker_planck import Restart
+from mfpetsc.model.hamiltonian import Hamiltonian
 from mfpetsc.solvers.objective import Gradient
 
 _VACUUM = 10
 """In tolerances of the actions, the share of the mean mass below which a cell's own is noise. ψ alone then sets w."""
-_NO_WEIGHT = 1e-20
+NO_WEIGHT = 1e-20
 """A smaller share of the whole weight would make subnormal numbers in single precision, which are slow."""
-_SPEED_UP, _SLOW_WALK = 2, 0.25
-"""A step may change a control by this multiple of the largest mean speed, or by what crosses this share of the box."""
+_SPEED_UP = 2
+"""A step may change a control by this multiple of the largest mean speed, or by its scale."""
 _FEW_LEFT = 1e-3
 """The mean speed of a smaller share of a population does not count."""
 
@@ -35,8 +36,21 @@ def control_gradient(
     efforts, stays = chain.team.sum(collector.sums)
     flow.effort = float(efforts.sum())
     squares = 2 * efforts / chain.gammas / (stays + _FEW_LEFT * np.outer(chain.steps, chain.level.masses))
-    limit = max(_SPEED_UP * np.sqrt(squares.max()), _SLOW_WALK * max(chain.grid.mesh.lengths) / chain.horizon)
+    limit = max(_SPEED_UP * np.sqrt(squares.max()), chain.scales.max())
     return Gradient(collector.direction, collector.weight, collector.scale, collector.trust, float(limit))
+
+
+def vacua(chain: Chain, tolerance: float) -> Array:
+    """By population, the mass of a cell that is lost in the errors of actions of this tolerance."""
+    return _VACUUM * tolerance * chain.level.masses / chain.grid.mesh.size
+
+
+def mean_rises(chain: Chain, found: Linearised, vacuum: float) -> tuple[Array, Array]:
+    """Those of ψ over a substep, weighted by the mass with a `vacuum` of ∫ m dt added; and ∫ m dt itself."""
+    occupancy, rises = np.maximum(found.moments.occupancy, 0), found.moments.rises
+    chain.grid.add_rises(rises, found.value[None], np.full((1, *occupancy.shape), vacuum))
+    rises /= occupancy + vacuum
+    return rises, occupancy
 
 
 class _Collector:
@@ -45,7 +59,7 @@ class _Collector:
     def __init__(self, chain: Chain, flow: Flow, tolerance: float) -> None:
         self._chain = chain
         self._schedule = flow.schedule
-        self._vacua = _VACUUM * tolerance * chain.level.masses / chain.grid.mesh.size
+        self._vacua = vacua(chain, tolerance)
         self._parts: dict[int, tuple[Array, Array, Array]] = {}
         shape = chain.control_shape
         self.scale = float(chain.gammas @ chain.level.masses * chain.horizon)
@@ -58,16 +72,13 @@ class _Collector:
     def add(self, found: Linearised) -> None:
         j, p, hamiltonian = found.substep, found.population, found.hamiltonian
         k, first = self._schedule.owner[j], self._schedule.first
-        vacuum = self._vacua[p] * self._schedule.lengths[j]
-        occupancy = np.maximum(found.moments.occupancy, 0)
+        assert isinstance(hamiltonian, Hamiltonian)
+        rises, occupancy = mean_rises(self._chain, found, self._vacua[p] * self._schedule.lengths[j])
         self.sums[0, k, p] += np.vdot(occupancy, found.effort)
         self.sums[1, k, p] += occupancy.sum()
-        rises = found.moments.rises
-        self._chain.grid.add_rises(rises, found.value[None], np.full((1, *occupancy.shape), vacuum))
-        rises /= occupancy + vacuum
         best = hamiltonian.minimiser(rises)
         share = occupancy / self.scale
-        weight = hamiltonian.curvature(found.control, share * (hamiltonian.gamma * share > _NO_WEIGHT))
+        weight = hamiltonian.curvature(found.control, share * (hamiltonian.gamma * share > NO_WEIGHT))
         if j + 1 < first[k + 1]:
             later_best, later_weight, later_occupancy = self._parts.pop(p)
             floor = hamiltonian.gamma * self._vacua[p] / self.scale

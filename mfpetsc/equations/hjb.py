@@ -44,12 +44,12 @@ def best_response(chain: Chain, flow: Flow) -> Response:
     is_alike = [False] * len(chain.models)
     with stage("response"):
         for k, coupling in zip(reversed(range(count)), _coupling_terms(chain, flow), strict=True):
-            for p, pieces in enumerate(chain.within(k, flow.during(k))):
-                step = _Step(chain, p, pieces, coupling[p])
+            for p, pieces in enumerate(chain.within(k, flow.during(k), flow.nodes.course)):
+                step = _Step(chain, p, pieces, coupling[p], flow.control[k, p])
                 earlier = step.cost_ahead(flow.control[k, p], present[p])
                 foreseen = best[p] + (earlier - present[p])
                 present[p] = earlier
-                guess = control[k + 1, p] if k + 1 < count else None
+                guess = control[k + 1, p] if k + 1 < count and chain.problem.is_quadratic else None
                 first = foreseen if is_alike[p] else step.first_pass(best[p], guess)
                 control[k, p], found = step.optimise(best[p], first)
                 is_alike[p] = step.is_settled(foreseen, found, best[p])
@@ -80,26 +80,29 @@ def _coupling_terms(chain: Chain, flow: Flow) -> Iterator[Array]:
 
 
 class _Step:
-    """One step of an agent of population `index`."""
+    """One step of an agent of population `index`, whose flow has the control `present`."""
 
-    def __init__(self, chain: Chain, index: int, pieces: list[Frozen], coupling: Array) -> None:
+    def __init__(self, chain: Chain, index: int, pieces: list[Frozen], coupling: Array, present: Array) -> None:
         model = chain.models[index]
-        coefficients = model.mean_coefficients(pieces)
-        coefficients.cost += coupling
-        self._chain = chain
+        self._chain, self._coupling = chain, coupling
         self._stepper = chain.steppers[index]
         self._holding = model.population.room.holding
-        self._hamiltonian = Hamiltonian(model.population, coefficients)
+        self._hamiltonian = model.hamiltonian(*pieces)
+        self._damping = None if chain.system.is_game else model.damped(pieces[0])
         self._length = sum(piece.length for piece in pieces)
-        # Nothing needs to cross the box more than once in a step, and the actions' work grows with the speed.
-        self._fastest = max(chain.grid.mesh.lengths) / self._length
+        self._last, self._is_fresh = present, True
 
     def cost_ahead(self, control: Array, later: Array) -> Array:
-        self._stepper.load(self._hamiltonian, control, self._length)
+        self._stepper.load(self._hamiltonian, control, self._length, self._damping, self._coupling)
         return self._stepper.advance(later, _TOLERANCE)
 
     def _best(self, rises: Array) -> Array:
-        return self._hamiltonian.admissible(self._hamiltonian.minimiser(rises, self._fastest))
+        if isinstance(self._hamiltonian, Hamiltonian):
+            # Nothing needs to cross the box more than once in a step, and the actions' work grows with the speed.
+            fastest = max(self._chain.grid.mesh.lengths) / self._length
+            return self._hamiltonian.admissible(self._hamiltonian.minimiser(rises, fastest))
+        self._last, self._is_fresh = self._hamiltonian.best(rises, self._last, self._is_fresh), False
+        return self._last
 
     def first_pass(self, later: Array, guess: Array | None) -> Array:
         """ψ at the step's start, under the control that is best at its end, or its mean with a `guess`."""

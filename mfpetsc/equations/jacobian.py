@@ -181,7 +181,7 @@ class _Steps:
         for k, length in enumerate(chain.steps):
             density = flow.during(k)
             for p, pieces in enumerate(chain.within(k, density)):
-                hamiltonian, control = chain.models[p].hamiltonian(*pieces), flow.control[k, p]
+                hamiltonian, control = chain.models[p].quadratic(*pieces), flow.control[k, p]
                 hamiltonian.rates(control, *rates)
                 self.jumps[:, :, k, p] = self.waves[:, :, k, p] = length * rates.swapaxes(0, 1)
                 self.loss[k, p] = length * hamiltonian.coefficients.loss

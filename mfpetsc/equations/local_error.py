@@ -60,12 +60,15 @@ def measure(chain: Chain, flow: Flow, substeps: Array) -> Array:
     for row, overshoot, j in zip(errors, overshoots, substeps, strict=True):
         frozen = chain.freeze(flow.schedule, j, flow.nodes)
         middle = (flow.nodes[j] + flow.nodes[j + 1]) / 2
-        for p, (model, coupling) in enumerate(zip(chain.models, chain.couplings(middle), strict=True)):
+        couplings = chain.couplings(middle, given=chain.given(flow.schedule, j, flow.nodes))
+        for p, (model, coupling) in enumerate(zip(chain.models, couplings, strict=True)):
             if model.reads_density:
                 control = flow.control[flow.schedule.owner[j], p]
                 model.hamiltonian(frozen[p]).rates(control, *rates[0])
                 actual = model.hamiltonian(replace(frozen[p], coupling=coupling))
                 actual.rates(control, *rates[1])
+                if model.damping:
+                    rates[0] += model.damping.rates(frozen[p])
                 forward, backward = (rates[1] - rates[0]) * (middle[p] * chain.cells.volume)
                 fluxes = [forward[axis] - grid.ahead(backward[axis], axis) for axis in grid.axes]
                 outflow = sum(grid.blend(flux, axis, 1.0, -1.0, -1) for axis, flux in enumerate(fluxes))

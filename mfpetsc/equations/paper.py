@@ -125,7 +125,7 @@ class Paper(Scheme):
     def cost(self, control: Array, density: Array) -> float:
         """J by the trapezoid rule in x and t, for any pair of a control and a density."""
         running, terminal, volume = self._running, self._terminal, self.cells.volume
-        total = self.definition.gamma * self.time_weights @ ((control[:, 0, 0] ** 2 * density) @ volume)
+        total = self.gammas[0] * self.time_weights @ ((control[:, 0, 0] ** 2 * density) @ volume)
         for time, weight, rho in zip(self.times, self.time_weights, density, strict=True):
             total += weight * (running(time, self._seen(running, rho)) * volume).sum()
         total += (terminal(self.times[-1], self._seen(terminal, density[-1])) * volume).sum()
@@ -134,7 +134,7 @@ class Paper(Scheme):
 
     def backward(self, trajectory: Trajectory) -> Array:
         """Euler–Magnus for ψ, with the data of each step's later end. Returns N = γu + s ∂ψ/∂x."""
-        generator, selectivity, gamma = self.generator, self._selectivity, self.definition.gamma
+        generator, selectivity, gamma = self.generator, self._selectivity, self.gammas[0]
         density, control = trajectory.density[:, 0], trajectory.control
         adjoint, direction = np.empty_like(density), np.empty(self.control_shape)
         adjoint[-1] = self._terminal.slope(self.times[-1], self._seen(self._terminal, density[-1])) / 2

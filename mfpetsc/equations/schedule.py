@@ -5,7 +5,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from mfpetsc.arrays import Array
+from mfpetsc.equations.course import Course
 from mfpetsc.geometry.timeline import NEAR, is_among
+from mfpetsc.space.couplings import Given
 
 MOST_SUBSTEPS = 128
 """Of one piece."""
@@ -56,14 +58,23 @@ class Schedule:
 
 
 class Nodes:
-    """The density at every node of a schedule: `density` has those of the steps, and another array the rest."""
+    """The density at every node of a schedule: `density` has those of the steps, and another array the rest.
 
-    def __init__(self, schedule: Schedule, allocate: Callable[[int], Array]) -> None:
+    The `course` has all else that agents may depend on, unless the problem is quadratic.
+    """
+
+    def __init__(self, schedule: Schedule, allocate: Callable[[int], Array], course: Course | None = None) -> None:
+        self.course = course
         is_between = np.ones(len(schedule) + 1, bool)
         is_between[schedule.first] = False
         self.density, between = allocate(len(schedule.first)), allocate(int(is_between.sum()))
         numbers = (np.where(is_between, np.cumsum(is_between), np.cumsum(~is_between)) - 1).tolist()
         self._places = [(between if flag else self.density, k) for flag, k in zip(is_between, numbers, strict=True)]
+
+    @property
+    def final(self) -> Given | None:
+        """What is given at the horizon."""
+        return self.course.final if self.course else None
 
     def __len__(self) -> int:
         return len(self._places)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -14,22 +14,22 @@ from mfpetsc.exponential.decomposition import KrylovDecomposition
 from mfpetsc.exponential.generator import Generator
 from mfpetsc.exponential.propagator import Propagator
 from mfpetsc.geometry.survey import Geometry
+from mfpetsc.model.control_set import GREAT
 from mfpetsc.parallel.petsc import Owner
 from mfpetsc.space.couplings import Couplings
 from mfpetsc.space.level import Level, Setting
-from mfpetsc.space.transfer import Transfer
 
 StepWatcher = Callable[[str, int, int], None]
 """Is told the name of a sweep, the steps that it has done, and their total."""
 Component = Callable[[int, int, float, Sequence[Array]], Values]
-"""Gives a population's control along an axis, at a time and at positions."""
+"""Gives one of a population's controls, by its index, at a time and at positions."""
 
 
 @dataclass(eq=False)
 class Trajectory:
     """A forward sweep. `density` is shaped (time, population, *block); `adjoint` is too, once it is known.
 
-    `costs` go by population, and `exited` by population and exit.
+    `costs` go by population, `exited` by population and exit, and `states` by time.
     """
 
     control: Array
@@ -38,6 +38,7 @@ class Trajectory:
     exited: Array
     adjoint: Array | None = None
     decompositions: list[list[KrylovDecomposition] | None] = field(default_factory=list)
+    states: Array | None = None
 
     @property
     def cost(self) -> float:
@@ -52,13 +53,17 @@ class Scheme(Owner, ABC):
     """Under which a control is stored."""
     movable: Array
     """The components of a control that can move mass, at each point."""
+    bounds: tuple[Array, Array] | None = None
+    """Of the control, shaped to broadcast over one time's."""
+    has_uncontrolled = True
+    """Whether doing nothing has a finite cost."""
 
     def __init__(self, setting: Setting, geometry: Geometry, times: Array, on_step: StepWatcher) -> None:
         super().__init__()
         self.problem, self.team, self.on_step = setting.scope.problem, setting.team, on_step
         self.times, self.steps = times, np.diff(times)
         self.horizon = float(times[-1])
-        self.gammas = np.array([own.gamma for own in self.problem.populations])
+        self.gammas = np.array([own.gamma or 0.0 for own in self.problem.populations])
         self.time_weights = (np.append(self.steps, 0) + np.append(0, self.steps)) / 2
         with self.building():
             self.level = self.own(Level(setting, geometry, times))
@@ -68,11 +73,8 @@ class Scheme(Owner, ABC):
                 self.own(Generator(self.grid, population.room.leaks)) for population in self.level.populations
             )
             self.propagators = [self.own(Propagator(each, self.problem.solver.exponential)) for each in generators]
-        self.bounds: tuple[Array, Array] | None = None
-        """Of the control, shaped to broadcast over one time's."""
-        if any(own.control_bounds for own in self.problem.populations):
-            ends = np.transpose([own.control_bounds or (-np.inf, np.inf) for own in self.problem.populations])
-            self.bounds = self.level.by_population(ends[0])[:, None], self.level.by_population(ends[1])[:, None]
+        self.net_shape = (len(self.steps), len(self.gammas), self.problem.components, *self.grid.shape)
+        """That of a control with one value for each name."""
 
     @contextmanager
     def setting_up(self) -> Iterator[None]:
@@ -105,23 +107,33 @@ class Scheme(Owner, ABC):
         return control
 
     def net_control(self, trajectory: Trajectory) -> Array:
-        """u at the grid points, for each of the control's times: shaped (time, population, axis, *block)."""
+        """For each of the control's times, one value of each name at the grid points."""
         return trajectory.control
 
     def control_at_node(self, trajectory: Trajectory, net: Array, index: int) -> Array:
-        """From that, u at a time node."""
+        """From that, those at a time node."""
         return net[index]
+
+    @cached_property
+    def scales(self) -> Array:
+        """By population, the size of a great change of each control."""
+        found = np.zeros(self.net_shape[1:3])
+        for scales, own in zip(found, self.problem.populations, strict=True):
+            scales[: len(own.axes)] = GREAT * np.array(self.grid.mesh.lengths)[own.axes] / self.horizon
+        return found
 
     @cached_property
     def no_control(self) -> Array:
         """u = 0, in no memory."""
         return np.broadcast_to(0.0, self.control_shape)
 
-    @contextmanager
-    def transfer_to(self, other: "Scheme") -> Iterator[Callable[[Array], Array]]:
-        """What carries a control to another scheme's grid, by way of the edges."""
-        with Transfer(self.grid, self.cells.open, self.times, other.grid, other.cells.open, other.times) as transfer:
-            yield lambda control: other.from_edges(transfer(self.to_edges(control)))
+    def transfer_to(self, other: "Scheme") -> AbstractContextManager[Callable[[Array], Array]]:
+        """What carries a control to another scheme's grid."""
+        raise NotImplementedError
+
+    def inside(self, control: Array) -> Array:
+        """A control nearby at which J is defined to all sides."""
+        return control
 
     def within_bounds(self, control: Array) -> Array:
         return control if self.bounds is None else np.clip(control, *outward(self.bounds, control.dtype))
@@ -132,14 +144,18 @@ class Scheme(Owner, ABC):
 
     @property
     def has_initial_control(self) -> bool:
-        return not all(term.is_zero for own in self.problem.populations for term in own.initial_control)
+        return not all(control.initial.is_zero for own in self.problem.populations for control in own.controls)
 
     def initial_control(self) -> Array:
         """`control.initial`, within the bounds."""
         if not self.has_initial_control and self.allows_no_control:
             return self.no_control
-        components = [list(map(own.at_points, own.definition.initial_control)) for own in self.level.populations]
-        bounds = [own.control_bounds or (-np.inf, np.inf) for own in self.problem.populations]
-        control = self.sample_control(lambda p, axis, time, _: np.clip(components[p][axis](time), *bounds[p]))
+        starts = [[own.at_points(each.initial) for each in own.definition.controls] for own in self.level.populations]
+
+        def component(p: int, index: int, time: float, _: object) -> Values:
+            own = self.problem.populations[p].controls.each[index]
+            return np.clip(starts[p][index](time), own.lower, own.upper)
+
+        control = self.sample_control(component)
         self.team.check()
         return control

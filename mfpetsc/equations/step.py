@@ -10,7 +10,7 @@ from mfpetsc.arrays import Array
 from mfpetsc.exponential.decomposition import KrylovDecomposition
 from mfpetsc.exponential.pairing import Pairing
 from mfpetsc.exponential.propagator import Keep, Propagator, Step, Transported
-from mfpetsc.model.hamiltonian import Hamiltonian
+from mfpetsc.model.model import AnyHamiltonian
 from mfpetsc.space.level import DiscretePopulation
 
 
@@ -41,18 +41,31 @@ class Stepper:
         self._holding = None if room.holding.all() else room.holding * 1.0
         self._barred = None if room.holding.all() else np.where(room.holding, 0.0, np.inf)
         self._absorbs = any(len(cells) for cells in room.drains)
-        self._length = self._courant = self._shared_cost = 0.0
+        self._length = self._courant = self._shared_cost = self._outlay = 0.0
 
-    def load(self, hamiltonian: Hamiltonian, control: Array, length: float) -> None:
-        """Write the generator Q, and the cost per mass as its source."""
+    def load(
+        self,
+        hamiltonian: AnyHamiltonian,
+        control: Array,
+        length: float,
+        damping: Array | None = None,
+        charge: Array | None = None,
+    ) -> None:
+        """Write the generator Q with the rates of a `damping`, and as its source the cost per mass with a `charge`."""
         generator = self.generator
         self.effort, crossing = hamiltonian.rates(control, generator.ahead, generator.behind)
+        if damping is not None:
+            generator.ahead[...] += damping[0]
+            generator.behind[...] += damping[1]
         np.negative(hamiltonian.coefficients.loss, out=generator.diagonal)
         if self._absorbs:
             generator.stencil *= self._room.holding
             self.effort *= self._room.holding
         loops.balance(generator.stencil)
         cost = self.effort + hamiltonian.coefficients.cost
+        if charge is not None:
+            cost += charge
+        self._outlay = hamiltonian.outlay(control) * length
         shared = self._shared(cost)
         self._held(cost, -shared, generator.source)
         self._grid.team.check()
@@ -74,7 +87,7 @@ class Stepper:
 
     def transport(self, masses: Array, tolerance: float, keep: Keep | None = None) -> Transported:
         moved = self._propagator.transport(masses, Step(self._length, self._courant, tolerance), keep)
-        moved.cost += self._shared_cost * self._population.mass / self._grid.team.size
+        moved.cost += self._shared_cost * self._population.mass / self._grid.team.size + self._outlay
         return moved
 
     def advance(self, value: Array, tolerance: float) -> Array:

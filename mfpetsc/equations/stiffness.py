@@ -24,13 +24,12 @@ def curvatures(chain: Chain, flow: Flow, least: Values = 0.0) -> tuple[Array, Ar
     for row, (cost, node, weight) in zip(found, [*dues, (system.terminal, -1, 1.0)], strict=True):
         if not cost.is_zero:
             time, density = chain.times[node], np.maximum(flow.density[node], least)
-            below = system.local_marginal(cost, time, chain.couplings(density))
+            below = system.local_marginal(cost, time, chain.couplings(density, given=flow.nodes.final))
             for p, nudge in enumerate(NUDGE * (density + NUDGE * chain.level.typical_density)):
                 nudged = density.copy()
                 nudged[p] += nudge
-                row[:, p] = (
-                    weight * (system.local_marginal(cost, time, chain.couplings(nudged, density)) - below) / nudge
-                )
+                above = system.local_marginal(cost, time, chain.couplings(nudged, density, flow.nodes.final))
+                row[:, p] = weight * (above - below) / nudge
     chain.team.check()
     found[-2] += found[-1]
     return found[:-1], found[-1]
@@ -55,7 +54,7 @@ def noise_and_response(chain: Chain, flow: Flow) -> Array:
         hamiltonian.rates(flow.control[-1, p], *rates)
         for axis, selectivity in enumerate(hamiltonian.coefficients.selectivity * chain.cells.open):
             noise = rates[:, axis].sum(axis=0) * grid.mesh.spacing[axis] ** 2
-            sums[0, p] += hamiltonian.gamma * np.vdot(noise * (selectivity != 0), masses[p])
+            sums[0, p] += chain.gammas[p] * np.vdot(noise * (selectivity != 0), masses[p])
             sums[1, p] += np.vdot(selectivity**2, masses[p])
     return chain.team.sum(sums) / (chain.level.masses * len(grid.axes))
 

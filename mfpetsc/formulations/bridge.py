@@ -147,7 +147,7 @@ class Bridge(Formulation):
         A best response to the multiplier has neither fault.
         """
         scheme, level, candidates = search.scheme, search.scheme.level, [search.flow]
-        if level.geometry.cuts or _has_edges(level):
+        if scheme.system.has_responses and (level.geometry.cuts or _has_edges(level)):
             with suppress(BreakdownError):
                 search.objective.plain_gradient(search.flow)
                 candidates.append(search.objective.evaluate(best_response(scheme, search.flow).control))
@@ -189,16 +189,18 @@ class Bridge(Formulation):
         p = int(distances.argmax())
         own = scheme.problem.populations[p]
         said = f"{own.key('model.final')} was not reached: {50 * distances[p]:.2g}% of the mass ends elsewhere. "
-        if own.control_bounds and _pressed_share(scheme, flow, p, own.control_bounds) > _PRESSED:
-            return f"{said}The control presses against {own.key('control.bounds')}: widen them, or raise time.horizon"
-        if any(s.names or s.is_zero for s in own.selectivity):
-            key = own.key("model.selectivity")
+        if _pressed_share(scheme, flow, p) > _PRESSED:
+            key = "control.bounds" if own.controls.has_bounds else "control.limit"
+            return f"{said}The control presses against {own.key(key)}: widen that, or raise time.horizon"
+        if not scheme.problem.is_quadratic or any(s.names or s.is_zero for s in own.selectivity):
+            key = own.key("model.drift" if own.controls.is_named else "model.selectivity")
             return f"{said}See whether {key} lets the control move it there, or raise time.steps"
         return f"{said}Raise domain.points and time.steps, or smooth the final density"
 
 
-def _pressed_share(scheme: Conservative, flow: Flow, index: int, bounds: tuple[float, float]) -> float:
-    control = flow.control[:, index]
-    pressed = ((control <= bounds[0]) | (control >= bounds[1])) & scheme.movable
+def _pressed_share(scheme: Conservative, flow: Flow, index: int) -> float:
+    """That of the mass and time whose control cannot be made a little larger."""
+    wider = flow.control * np.float32(1.001)
+    pressed = (scheme.within_bounds(wider) != wider)[:, index] & scheme.movable
     held = sum(pressed[k].any(axis=0) * flow.during(k)[index] for k in range(len(pressed))) / len(pressed)
     return scheme.level.integrate(held) / scheme.level.masses[index]

@@ -8,7 +8,6 @@ from mfpetsc.arrays import Array
 from mfpetsc.equations.conservative import Conservative
 from mfpetsc.equations.flow import Flow
 from mfpetsc.equations.fokker_planck import TIGHT, Precision, sweep
-from mfpetsc.equations.gradient import control_gradient
 from mfpetsc.equations.local_error import Care, finer_schedule
 from mfpetsc.equations.schedule import Schedule
 from mfpetsc.parallel.team import Team
@@ -66,7 +65,7 @@ class ReducedCost:
     def final_value(self, flow: Flow) -> Array:
         """ψ(T)."""
         system = self.scheme.system
-        return system.marginal(system.terminal, self.scheme.horizon, flow.density[-1])
+        return system.marginal(system.terminal, self.scheme.horizon, flow.density[-1], flow.nodes.final)
 
     def final_curvature(self, flow: Flow) -> Array | float:
         """The derivative of that in ρ(T), beyond the terminal cost's."""
@@ -86,7 +85,7 @@ class ReducedCost:
 
     def plain_gradient(self, flow: Flow) -> Gradient:
         """It also gives the flow its adjoint."""
-        return control_gradient(self.scheme, flow, self.final_value(flow), self.precision.backward)
+        return self.scheme.gradient(flow, self.final_value(flow), self.precision.backward)
 
     def gradient(self, point: Flow) -> Gradient:
         gradient = self.plain_gradient(point)

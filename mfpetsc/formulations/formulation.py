@@ -125,6 +125,8 @@ class Formulation(ABC):
     def may_leap(self, scheme: Conservative, is_stiff: bool) -> bool:
         """Multigrid needs a coupling that is strong at each point. Congestion makes a planner's J far from convex."""
         method, system = scheme.jacobians.method, scheme.system
+        if not scheme.problem.is_quadratic or system.is_damped:  # The Jacobian knows neither.
+            return False
         if system.is_congested:
             is_stiff |= system.is_game
             return bool(method) and is_stiff

@@ -6,6 +6,8 @@ potential. Where the agents' gradient turns in circles that merit is no guide, a
 
 from contextlib import suppress
 from dataclasses import replace
+from itertools import groupby
+from operator import itemgetter
 
 import numpy as np
 
@@ -43,10 +45,16 @@ def _merit_correction(scheme: Conservative, flow: Flow, trial: Flow) -> float:
     paid = 0.0
     for j, (before, after) in enumerate(zip(flow.nodes, trial.nodes, strict=True)):
         change = after - before
-        marginal = sum(scheme.node_marginal(flow.schedule, j, before + share * change) for share in _GAUSS) / 2
+        marginal = (
+            sum(scheme.node_marginal(flow.schedule, j, before + share * change, flow.nodes) for share in _GAUSS) / 2
+        )
         if flow.externality is not None:
             marginal -= flow.externality[j]
         paid += np.vdot(marginal, change * scheme.cells.volume)
+    for j, entries in groupby(flow.spillover, itemgetter(0)):
+        ends = [scheme.freeze(flow.schedule, j, own.nodes) for own in (flow, trial)]
+        for _, p, name, slope in entries:
+            paid -= np.sum(slope * (ends[1][p].coupling[name] - ends[0][p].coupling[name]))
     scheme.team.check()
     return flow.node_cost - trial.node_cost + scheme.team.sum(float(paid))
 
@@ -55,7 +63,8 @@ def deviation_cost(objective: ReducedCost, flow: Flow, control: Array) -> float:
     """What agents pay who follow a control within a flow. For the flow's own control that is its J."""
     scheme, system = objective.scheme, objective.scheme.system
     cost, final = deviate(scheme, flow, control, objective.precision.forward)
-    multiplier = objective.final_value(flow) - system.marginal(system.terminal, scheme.horizon, flow.density[-1])
+    terminal = system.marginal(system.terminal, scheme.horizon, flow.density[-1], flow.nodes.final)
+    multiplier = objective.final_value(flow) - terminal
     return cost + scheme.level.integrate(multiplier * (final - flow.density[-1]))
 
 
@@ -84,7 +93,8 @@ class Game(Formulation):
         assert isinstance(flow, Flow)
         with suppress(BreakdownError):
             control = (response or best_response(objective.scheme, flow)).control
-            gain = max(residual, flow.cost - deviation_cost(objective, flow, control))
+            own = deviation_cost(objective, flow, flow.control) if objective.scheme.system.is_damped else flow.cost
+            gain = max(residual, own - deviation_cost(objective, flow, control))
         return replace(outcome, exploitability=gain)
 
     def explore(self, search: Search, is_fresh: bool) -> str:

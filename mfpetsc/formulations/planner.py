@@ -98,6 +98,8 @@ def _is_convex_towards(search: Search, control: Array) -> bool:
     At a minimum those are ½γ ∫∫ |Δu|²ρ, and the costs' excess over their tangents if that is positive.
     """
     scheme, own, level = search.scheme, search.flow, search.scheme.level
+    if not scheme.problem.is_quadratic:
+        return False
     try:
         other = search.objective.evaluate(control)
     except BreakdownError:

@@ -41,6 +41,8 @@ def mix(scheme: Conservative, flow: Flow, control: Array, other: Flow | None, sh
 def respond(search: Search) -> tuple[float, Response | None]:
     """Move towards the best response if that gains more than the tolerance. Gives that gain or 0, and the response."""
     search.assess()
+    if not search.scheme.system.has_responses:
+        return 0.0, None
     try:
         response = best_response(search.scheme, search.flow)
         best, gain = _best_mix(search, response)

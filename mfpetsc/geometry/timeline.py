@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from mfpetsc.arrays import Array
+from mfpetsc.arrays import AXES, Array
 from mfpetsc.errors import ComputationError
 from mfpetsc.problem.definition.scope import Scope
 from mfpetsc.problem.expressions.calculus import names_in, walk
@@ -29,7 +29,7 @@ class _Signal:
 
     def __init__(self, scope: Scope, term: Term, part: Term, extra: Sequence[float] = ()) -> None:
         self.term, self._part, self._scope, problem = term, part, scope, scope.problem
-        count = 1 if part.names <= {"t", *problem.couplings} else _POSITIONS
+        count = 1 if part.names.isdisjoint({*AXES, *problem.fields}) else _POSITIONS
         shares = np.random.default_rng(0).random((problem.mesh.dimension, count))
         self._positions = [a + share * (b - a) for (a, b), share in zip(problem.mesh.bounds, shares, strict=True)]
         self._density = np.full(count, 0.37)
@@ -104,10 +104,8 @@ class Timeline:
     """Of the model's terms, and any `others`. Every rank finds the same."""
 
     def __init__(self, scope: Scope, others: Sequence[Term] = ()) -> None:
-        populations = scope.problem.populations
-        terms = dict.fromkeys(
-            [*(t for p in populations for t in (*p.sigma, *p.drift, *p.selectivity, p.running)), *others]
-        )
+        running = (term for own in scope.problem.populations for term in own.terms if term is not own.terminal)
+        terms = dict.fromkeys([*running, *(state.rate for state in scope.problem.states), *others])
         self._scope, self._terms = scope, [term for term in terms if "t" in term.names]
 
     def _signal(self, term: Term, node: Node) -> _Signal:

@@ -53,7 +53,7 @@ class _Beyond:
         return by_distance, by_width * (self._width > 0), rise * (self._middle**2 + spread)
 
 
-class _Moves:
+class Moves:
     """What the three moves of each cell see. A move towards a closed face sees the other face."""
 
     def __init__(self, ahead: Array, behind: Array, congestion: Array, faces: Array, blend: float) -> None:
@@ -86,7 +86,7 @@ class _Moves:
 
     def parts(self, control: Array) -> list[_Beyond]:
         """The two that the centred move lacks, and those that are the forward and the backward move."""
-        return [self.beyond(control, move, side) for move, side in _PARTS]
+        return [self.beyond(control, move, side) for move, side in PARTS]
 
     def gains(self, rises: Array) -> Array:
         """What a unit of each move's velocity adds to the rate at which ψ rises."""
@@ -94,7 +94,8 @@ class _Moves:
         return np.array([(forward + backward) / 2, forward, backward])
 
 
-_PARTS = ((0, 1), (0, -1), (1, 1), (2, -1))
+PARTS = ((0, 1), (0, -1), (1, 1), (2, -1))
+"""The move and the side of each of those."""
 
 
 def jump_rates(
@@ -109,7 +110,7 @@ def jump_rates(
     blend: float,
 ) -> float:
     """Write the rates to both neighbours, and add the squares that the effort counts. Gives the largest speed."""
-    moves = _Moves(ahead, behind, congestion, faces, blend)
+    moves = Moves(ahead, behind, congestion, faces, blend)
     above, below, onward, back = moves.parts(control)
     centred = moves.velocity[0] + moves.selectivity[0] * control[0] - above.velocity + below.velocity
     centred = np.clip(centred, -moves.threshold, moves.threshold)
@@ -132,7 +133,7 @@ def best_moves(
     blend: float,
 ) -> None:
     """The moves that minimise H, at speeds |s·a| up to `fastest`."""
-    moves = _Moves(ahead, behind, congestion, faces, blend)
+    moves = Moves(ahead, behind, congestion, faces, blend)
     limit = fastest / np.abs(moves.selectivity)
     np.clip(-moves.selectivity * moves.gains(rises) / (gamma * moves.weight), -limit, limit, out=best)
     best[moves.selectivity == _LEAST_SELECTIVITY] = 0
@@ -149,7 +150,7 @@ def move_weights(
     blend: float,
 ) -> None:
     """κφ of each move, times `paying`."""
-    moves = _Moves(ahead, behind, congestion, faces, blend)
+    moves = Moves(ahead, behind, congestion, faces, blend)
     above, below, onward, back = moves.parts(control)
     np.multiply(paying * moves.weight, [1 - above.share - below.share, onward.share, back.share], out=weights)
 
@@ -170,12 +171,12 @@ def coefficient_slopes(
 
     `paying` is γm, and `rises` include m.
     """
-    moves = _Moves(ahead, behind, congestion, faces, blend)
+    moves = Moves(ahead, behind, congestion, faces, blend)
     gains, stiffness = moves.gains(rises), paying * moves.weight / moves.selectivity**2
     by_velocity, by_selectivity = np.zeros((2, *control.shape))
     by_threshold = np.zeros(paying.shape)
     by_velocity[0], by_selectivity[0] = gains[0], gains[0] * control[0]
-    for (move, side), part in zip(_PARTS, moves.parts(control), strict=True):
+    for (move, side), part in zip(PARTS, moves.parts(control), strict=True):
         sign = 1 if move else -1
         by_distance, by_width, moment = part.slopes(side * gains[move], stiffness[move])
         by_velocity[move] -= sign * side * by_distance
@@ -200,8 +201,8 @@ def net_control(
     net: Array, control: Array, ahead: Array, behind: Array, congestion: Array, faces: Array, blend: float
 ) -> None:
     """The one control that gives the same mean velocity. If the three moves are alike, it is their value."""
-    moves, alike = _Moves(ahead, behind, congestion, faces, blend), np.broadcast_to(control[0], control.shape)
+    moves, alike = Moves(ahead, behind, congestion, faces, blend), np.broadcast_to(control[0], control.shape)
     net[...] = control[0]
-    for move, side in _PARTS[2:]:
+    for move, side in PARTS[2:]:
         change = moves.beyond(control, move, side).velocity - moves.beyond(alike, move, side).velocity
         net += side * change / moves.selectivity[move] * (moves.selectivity[move] != _LEAST_SELECTIVITY)

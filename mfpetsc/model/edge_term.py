@@ -46,8 +46,8 @@ class EdgeTerm(ModelTerm):
 
 
 def _densities(population: DiscretePopulation, component: Coefficient) -> list[str]:
-    """The names of its coupling that are no integrals."""
-    return [name for name in component.coupled_names if not population.level.problem.couplings[name].kernel]
+    """The names of its coupling that are densities."""
+    return [name for name in component.coupled_names if population.level.problem.couplings[name].is_density]
 
 
 @dataclass(frozen=True, eq=False)

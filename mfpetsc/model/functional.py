@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from mfpetsc.arrays import Array, Values
-from mfpetsc.space.couplings import Coupling, Couplings, Slopes
+from mfpetsc.space.couplings import Coupling, Couplings, Given, Pulled, Slopes
 
 _LONELY = 1e-9
 """The share of the typical density at which f/ρ stands for its limit. Below it, rounding would show."""
@@ -42,19 +42,21 @@ class Functional:
     def __call__(self, time: float, density: Array) -> Array:
         return self._level.integrate_each(self.field(time, density))
 
-    def field(self, time: float, density: Array) -> Array:
+    def field(self, time: float, density: Array, given: Given | None = None) -> Array:
         """f at the points."""
         field = np.empty(density.shape)
-        for index, coupling in enumerate(self._couplings(density)):
+        for index, coupling in enumerate(self._couplings(density, given=given)):
             field[index] = self._value(index, time, coupling)
         return field
 
-    def first_variation(self, time: float, density: Array) -> Array:
+    def first_variation(
+        self, time: float, density: Array, given: Given | None = None, pulled: Pulled | None = None
+    ) -> Array:
         """δF/δρ, of the sum over the populations: what a unit of mass costs everyone."""
         variation = np.zeros(density.shape)
-        for index, coupling in enumerate(self._couplings(density)):
+        for index, coupling in enumerate(self._couplings(density, given=given)):
             for integrand in self._integrands[index]:
-                self._couplings.pull_back(index, integrand.slopes(time, coupling), variation)
+                coupling.pull_back(integrand.slopes(time, coupling), variation, pulled)
         return variation
 
     def local_variation(self, time: float, couplings: Sequence[Coupling]) -> Array:
@@ -63,8 +65,8 @@ class Functional:
         for index, coupling in enumerate(couplings):
             for integrand in self._integrands[index]:
                 slopes = integrand.slopes(time, coupling).items()
-                local = {name: slope for name, slope in slopes if not self._couplings.source(name, index)[0]}
-                self._couplings.pull_back(index, local, variation)
+                local = {name: slope for name, slope in slopes if self._level.problem.couplings[name].is_density}
+                coupling.pull_back(local, variation)
         return variation
 
     def per_agent(self, time: float, couplings: Sequence[Coupling]) -> Array:

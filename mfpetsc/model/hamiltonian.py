@@ -1,4 +1,4 @@
-"""The Hamiltonian of the controlled Markov chain (Kushner and Dupuis, 2001), for one population over one step:
+"""The Hamiltonian of the controlled Markov chain (Kushner and Dupuis, 2001) with the effort ½γ|u|², over one step:
 
     H(ψ, a) = Σⱼ qⱼ(a) (ψⱼ − ψ) − loss ψ + cost + L(a),   where j runs over a cell's neighbours.
 
@@ -19,31 +19,47 @@ a₊ and a₋, so the flow does not jump with ψ. The minimum of H is concave an
 A control is shaped (3·axes, *block), and the rises of ψ to both sides (axis, 2, *block). All is collective.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 import mfpetsc.loops as loops
 from mfpetsc.arrays import Array
+from mfpetsc.loops.moves import Moves
 from mfpetsc.model.term import Coefficients
+from mfpetsc.problem.definition.schema import Population
 from mfpetsc.space.level import DiscretePopulation
 
 MOVES = 3
 """Per axis: the centred, the forward and the backward one."""
-_BLEND = 1 / 3
+BLEND = 1 / 3
 """δ/θ. With none, J has kinks on which a search stalls. More adds diffusion from a lower cell Péclet number on."""
 _UNLIMITED = 1e100
 
 
+def move_bounds(population: Population) -> Array:
+    """The lower and the upper bound of each move."""
+    bounds = np.tile([[-np.inf], [np.inf]], len(population.drift))
+    bounds[:, population.axes] = np.transpose([(own.lower, own.upper) for own in population.controls])
+    return np.repeat(bounds, MOVES, axis=1)
+
+
 class Hamiltonian:
-    def __init__(self, population: DiscretePopulation, coefficients: Coefficients) -> None:
+    def __init__(self, population: DiscretePopulation, coefficients: Coefficients, gamma: float | None = None) -> None:
+        """γ is the population's, unless it is given."""
         self.coefficients = coefficients
-        self.gamma = population.definition.gamma
+        self.gamma = (population.definition.gamma or 0.0) if gamma is None else gamma
         self._population = population
         self._grid = grid = population.grid
         congestion = [grid.zeros] * len(grid.axes) if coefficients.congestion is None else coefficients.congestion
         self._axes = [
-            (ahead, grid.behind(ahead[:2], axis), congestion[axis], population.cells.faces[axis], _BLEND)
+            (ahead, grid.behind(ahead[:2], axis), congestion[axis], population.cells.faces[axis], BLEND)
             for axis, ahead in enumerate(coefficients.by_axis)
         ]
+
+    @cached_property
+    def moves(self) -> list[Moves]:
+        return [Moves(*sides) for sides in self._axes]
 
     def _by_axis(self, control: Array) -> Array:
         return np.ascontiguousarray(control, float).reshape(-1, MOVES, *self._grid.shape)
@@ -57,6 +73,15 @@ class Hamiltonian:
         effort *= self.gamma / 2
         return effort, crossing
 
+    def outlay(self, control: Array) -> float:
+        """What is paid whatever the mass."""
+        return 0.0
+
+    def motion(self, control: Array) -> tuple[Array, Array]:
+        """By axis, the velocity and the diffusion."""
+        own = self.coefficients
+        return own.velocity + own.selectivity * self.net(control), own.diffusion
+
     def minimiser(self, rises: Array, fastest: float = _UNLIMITED) -> Array:
         """The control that minimises H, at speeds up to `fastest`. `admissible` makes it the best within the bounds."""
         best = np.empty((len(rises), MOVES, *self._grid.shape))
@@ -65,8 +90,10 @@ class Hamiltonian:
         return best.reshape(-1, *self._grid.shape)
 
     def admissible(self, control: Array) -> Array:
-        bounds = self._population.definition.control_bounds
-        return control.clip(*bounds) if bounds else control
+        own = self._population.definition
+        if not own.controls.has_bounds:
+            return control
+        return control.clip(*move_bounds(own).reshape(2, -1, *[1] * len(self._axes)))
 
     def curvature(self, control: Array, mass: Array) -> Array:
         """A mass times γκφ, which is ∂²H/∂a² at the minimiser. ∂H/∂a is that times a − minimiser."""

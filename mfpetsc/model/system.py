@@ -9,12 +9,13 @@ from mfpetsc.arrays import Array
 from mfpetsc.errors import InputError
 from mfpetsc.model.functional import Functional
 from mfpetsc.model.model import Model
+from mfpetsc.model.states import States
 from mfpetsc.model.term import Derivative, Frozen, ModelTerm
 from mfpetsc.parallel.petsc import Owner
 from mfpetsc.problem.definition.scope import describe_point
 from mfpetsc.problem.expressions.calculus import degree, is_affine
 from mfpetsc.problem.expressions.terms import Term
-from mfpetsc.space.couplings import Coupling, Couplings
+from mfpetsc.space.couplings import Coupling, Couplings, Given, Pulled
 
 _PROBED_TIMES = 8
 _THIN, _THINNER = 1e-75, 1e-150
@@ -38,7 +39,9 @@ class System(Owner):
                     times = level.times[:: 1 + len(level.times) // _PROBED_TIMES]
                     self._ensure_shared_out(population.definition.running, coupling, times)
                     self._ensure_shared_out(population.definition.terminal, coupling, level.times[-1:])
-        self.reads_density = any(model.reads_density for model in self.models)
+        self.states = States(couplings)
+        self.reads_density = any(model.reads_density for model in self.models) or bool(self.states.names)
+        self.is_damped = any(model.damping for model in self.models)
         self.is_congested = any(model.is_congested for model in self.models)
         self.can_jam = any(model.critical_density < np.inf for model in self.models)
         self.running = Functional(couplings, ([term.running for term in model.terms] for model in self.models))
@@ -48,7 +51,27 @@ class System(Owner):
     @cached_property
     def is_convex(self) -> bool:
         """Whether J is known to be convex in the density and the flux."""
-        return not self.reads_density and self.running.is_convex() and self.terminal.is_convex()
+        if self.reads_density or not self.has_responses:
+            return False
+        for model, coupling in zip(self.models, self._couplings(self._level.initial), strict=True):
+            if controls := model.controls:
+                times = self._level.times
+                varies = any(atom.uses_time for atom in controls.terms.atoms.values())
+                instants = np.append(times, (times[1:] + times[:-1]) / 2) if varies else times[:1]
+                values = (controls.terms.values(Frozen(time, 0.0, coupling)) for time in instants)
+                if not (controls.region.movable.all() and controls.is_convex(values)):
+                    return False
+        return self.running.is_convex() and self.terminal.is_convex()
+
+    @cached_property
+    def has_responses(self) -> bool:
+        """Whether a unit of mass has a best response: a control of its own, of which it alone bears the cost."""
+        sets = [model.controls for model in self.models if model.controls]
+        for own in sets:
+            in_cells = [name for name, flag in zip(own.terms.names, own.region.movable, strict=True) if flag]
+            if own.terms.uses(own.terms.parts[-1:], in_cells) or (own.terms.weights and not self.is_game):
+                return False
+        return not sets or any(own.region.movable.any() for own in sets)
 
     @cached_property
     def is_paid_at_nodes(self) -> bool:
@@ -65,23 +88,25 @@ class System(Owner):
         costs = (cost for own in problem.populations for cost in (own.running, own.terminal))
         return not self.reads_density and all(degree(cost.node, names) <= 1 for cost in costs)
 
-    def marginal(self, cost: Functional, time: float, density: Array) -> Array:
+    def marginal(self, cost: Functional, time: float, density: Array, given: Given | None = None) -> Array:
         """What the HJB equation charges a unit of mass: a planner the first variation, and a game its own share."""
         if cost.is_zero:
             return np.zeros(density.shape)
-        return cost.per_agent(time, self._couplings(density)) if self.is_game else cost.first_variation(time, density)
+        if self.is_game:
+            return cost.per_agent(time, self._couplings(density, given=given))
+        return cost.first_variation(time, density, given)
 
     def local_marginal(self, cost: Functional, time: float, couplings: Sequence[Coupling]) -> Array:
         """The part of that which comes through the densities at the same point."""
         return (cost.per_agent if self.is_game else cost.local_variation)(time, couplings)
 
-    def feedback(self, derivatives: Mapping[int, Derivative]) -> Array:
+    def feedback(self, frozen: Sequence[Frozen], derivatives: Mapping[int, Derivative], pulled: Pulled) -> Array:
         """What J gains from a unit of mass in a step's frozen densities, given its derivatives by population."""
         variation = np.zeros(self._level.holding.shape)
         for index, derivative in derivatives.items():
             variation[index] += derivative.masses
-            self._couplings.pull_back(index, derivative.slopes, variation)
-        return variation * self._level.holding
+            frozen[index].coupling.pull_back(derivative.slopes, variation, pulled)
+        return variation
 
     def _ensure_shared_out(self, term: Term, coupling: Coupling, times: Array) -> None:
         """Refuse a cost of which a lone agent's share is not defined."""

@@ -11,6 +11,7 @@ import numpy as np
 from mfpetsc.arrays import Array, Values
 from mfpetsc.model.functional import Integrand
 from mfpetsc.parallel.petsc import Owner
+from mfpetsc.space.coefficients import Coefficient
 from mfpetsc.space.couplings import Coupling, Slopes
 from mfpetsc.space.level import DiscretePopulation
 
@@ -68,6 +69,14 @@ class Derivative:
 
     masses: Values = 0.0
     slopes: Slopes = field(default_factory=dict)
+
+    def add_through(self, coefficient: Coefficient, frozen: Frozen, by_value: Values) -> None:
+        """What J gains from the coupling of a coefficient at the points, given its derivative in that per volume."""
+        for name, values in (seen := frozen.coupling.seen_by(coefficient)).items():
+            slope = by_value * coefficient.slope(frozen.time, seen, name)
+            if name in coefficient.fragile:
+                slope = slope * np.equal(values, frozen.coupling[name])
+            self.slopes[name] = self.slopes.get(name, 0.0) + slope
 
 
 class ModelTerm(Owner):

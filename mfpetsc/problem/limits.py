@@ -16,8 +16,9 @@ SHAPE_DEPTH = 20
 EXPRESSION_LENGTH = 10_000
 EXPRESSION_DEPTH = 40
 NAMES = 1000
-"""Parameters, fields, integrals or exits."""
+"""Parameters, fields, integrals, states or exits."""
 POPULATIONS = 50
+CONTROLS = 50
 DEFINITION_DEPTH = 20
 """Parameters or fields that are defined by one another."""
 AXIS_POINTS = 10_000_000

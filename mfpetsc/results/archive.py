@@ -18,7 +18,7 @@ from mfpetsc.problem.definition.entries import Tables
 from mfpetsc.problem.mesh import Mesh
 from mfpetsc.results.hdf5 import open_hdf5
 from mfpetsc.results.notes import Notes
-from mfpetsc.results.record import Record, stored_name
+from mfpetsc.results.record import STATES, Record, stored_name
 from mfpetsc.results.summary import FORMAT, Summary
 from mfpetsc.results.writer import checksum
 
@@ -51,6 +51,7 @@ class Archive:
                 self.maps: dict[str, Array] = {
                     name: file[name][:] for name in ("solid", "volume", "wall", "exit", *exits) if name in file
                 }
+                self.curves: dict[str, Array] = {f"{STATES}/{n}": file[STATES][n][:] for n in file.get(STATES, ())}
             except BaseException:
                 file.close()
                 raise
@@ -129,6 +130,7 @@ class Held(Archive):
     def __init__(self, record: Record, blocks: Mapping[str, Array]) -> None:
         self.path, self.population, self._blocks = Path("the given Solution"), "", blocks
         self.notes, self.times, self.mesh, self.maps = record.notes, record.times, record.mesh, dict(record.maps)
+        self.curves = dict(record.curves)
 
     def __exit__(self, *_: object) -> None:
         """There is no file to close."""

@@ -13,11 +13,13 @@ from mfpetsc.results.summary import Summary
 MOVES_NAME = "solver/moves"
 """The conservative method's control, by step and cell: the centred, forward and backward move along each axis."""
 NET_CONTROL = "solver/net_control"
-"""In a result, the one control along each axis that does what those moves do."""
+"""By step and point, one value of each control. In a quadratic problem it does what the moves do."""
 STEP_CONTROL = "solver/control"
 """The paper method's control, by time node and point. In format 1 also the conservative one's, by step and edge."""
 MULTIPLIER = "solver/final_price"
 """In a checkpoint, that of the final densities, by population."""
+STATES = "states"
+"""The group of the finite-dimensional states."""
 
 
 def stored_name(name: str, population: str) -> str:
@@ -42,7 +44,10 @@ class Series:
 
 @dataclass(frozen=True)
 class Record:
-    """`series` holds this rank's `box`. `maps` are small whole fields; `files` let the problem run again."""
+    """`series` holds this rank's `box`. `maps` are small whole fields; `files` let the problem run again.
+
+    `curves` have one value for each time.
+    """
 
     mesh: Mesh
     times: Array
@@ -51,6 +56,7 @@ class Record:
     notes: Notes
     maps: Mapping[str, Array] = field(default_factory=dict)
     files: Mapping[str, bytes] = field(default_factory=dict)
+    curves: Mapping[str, Array] = field(default_factory=dict)
 
     @property
     def summary(self) -> Summary:

@@ -21,6 +21,7 @@ class PopulationSummary:
     density_min: float
     density_max: float
     final_distance: float | None
+    controls: dict[str, str] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +55,8 @@ class Summary:
     density_min: float
     density_max: float
     populations: dict[str, PopulationSummary] | None = None
+    controls: dict[str, str] | None = None
+    constants: dict[str, float] | None = None
     ranks: int
     ranks_used: int
     seconds: float
@@ -73,6 +76,10 @@ class Summary:
     def groups(self) -> list[str]:
         """The populations whose fields are stored apart."""
         return list(self.populations) if self.populations and len(self.populations) > 1 else []
+
+    def controls_of(self, group: str) -> dict[str, str] | None:
+        """What each named control of one of the `groups` depends on. None for u."""
+        return self.populations[group].controls if group and self.populations else self.controls
 
     @property
     def is_finished(self) -> bool:

@@ -64,9 +64,9 @@ def _lay_out(path: Path, record: Record) -> None:
     written = [series for series in record.series.values() if series.slices]
     need = sum(np.dtype(s.dtype).itemsize * math.prod(record.shape(s)) + 8 * s.count for s in written)
     notes = np.frombuffer(record.notes.encode(), np.uint8)
-    small = [notes, record.times, *record.maps.values()]
+    small = [notes, record.times, *record.maps.values(), *record.curves.values()]
     need += sum(part.nbytes for part in small) + 8 * sum(record.mesh.points) + 1024 * count_views(record)
-    _reserve(path, need + (1 << 15) * (4 + len(record.series)))
+    _reserve(path, need + (1 << 15) * (4 + len(record.series) + len(record.curves) // 4))
     mesh = record.mesh
     # From version 1.8 of the format on, HDF5 keeps checksums of its own metadata. Views need 1.10.
     with open_hdf5(path, "w", libver=("v108", "v110" if count_views(record) else "v108")) as file:
@@ -75,7 +75,9 @@ def _lay_out(path: Path, record: Record) -> None:
         file.attrs["periodic"] = np.array(mesh.periodic, np.int8)
         file.create_dataset("solver/notes", data=notes, fletcher32=True)
         axes = AXES[: mesh.dimension]
-        lines = {"t": record.times, "component": np.arange(mesh.dimension)}
+        counts = {series.components for name, series in record.series.items() if not name.startswith("solver/")}
+        components = {count: f"component{count}" for count in sorted(counts - {0})} | {mesh.dimension: "component"}
+        lines = {"t": record.times} | {name: np.arange(count) for count, name in components.items()}
         for name, line in (lines | {name: mesh.line(a) for a, name in enumerate(axes)}).items():
             file.create_dataset(name, data=line, fletcher32=True).make_scale(name)
 
@@ -85,6 +87,8 @@ def _lay_out(path: Path, record: Record) -> None:
 
         for name, values in record.maps.items():
             attach(file.create_dataset(name, data=values, compression="gzip", fletcher32=True), axes[::-1])
+        for name, values in record.curves.items():
+            attach(file.create_dataset(name, data=values, fletcher32=True), ("t",))
         for name, series in record.series.items():
             shape = record.shape(series)
             dataset = file.create_dataset(name, shape, series.dtype, fillvalue=None if series.slices else series.fill)
@@ -92,7 +96,7 @@ def _lay_out(path: Path, record: Record) -> None:
                 dataset[(-1,) * len(shape)] = 0  # Makes HDF5 give the dataset its place in the file.
                 file[f"solver/checksums/{name}"] = np.zeros(series.count, np.uint64)
             if not name.startswith("solver/"):
-                attach(dataset, ("t", *axes[::-1], "component"))
+                attach(dataset, ("t", *axes[::-1], components.get(series.components, "")))
         add_views(file, record)
     _reserve(path, path.stat().st_size)
 

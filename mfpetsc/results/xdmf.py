@@ -30,7 +30,9 @@ def _scalars(record: Record) -> Iterator[tuple[str, str, tuple[int, ...]]]:
     is_described = record.mesh.dimension > 1 and record.notes.summary
     for field, series in record.series.items() if is_described else ():
         for axis in range(0 if field.startswith("solver/") else series.components or 1):
-            label = "_".join(field.split("/")[-2:][::-1] + [AXES[axis]] * bool(series.components))
+            *group, name = field.split("/")[-2:]
+            components = list(record.summary.controls_of("".join(group)) or AXES)
+            label = "_".join([name, *group] + [components[axis]] * bool(series.components))
             yield label, field, (axis,) * bool(series.components)
 
 

@@ -6,7 +6,7 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from mfpetsc.arrays import Array
+from mfpetsc.arrays import Array, Values
 from mfpetsc.parallel.team import Team
 
 
@@ -32,10 +32,15 @@ class Gradient:
     scale: float = 1.0
     trust: Array | None = None
     """Falls from 1 to 0 where J stops depending on the control. It broadcasts over the direction."""
-    limit: float = np.inf
-    """The most that one step may change any entry of the control."""
+    limit: Values = np.inf
+    """The most that one step may change an entry of the control."""
     precondition: Callable[[Array], Array] | None = None
     """Turns a direction into a step by a better model of the Hessian, if there is one."""
+    pinned_gain: float = 0.0
+    """What entries without weight gain by a whole step to the bound or kink that holds their minimum."""
+    confine: Callable[[Array, float], Array] | None = None
+    """Given a trial control and the share of −N that its step took, it moves those entries and makes all admissible.
+    It stands in place of the objective's bounds."""
 
 
 class Objective(Protocol[Point]):

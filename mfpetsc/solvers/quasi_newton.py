@@ -63,8 +63,9 @@ class Minimiser:
         bound = residual = _slope(gradient, gradient.direction, team) / 2
         if gradient.precondition:
             bound = min(residual, abs(_slope(gradient, gradient.precondition(projected.direction), team)))
-        gap = max(_slope(gradient, step, team), bound)
-        return Plan(gradient, step.clip(-gradient.limit, gradient.limit, out=step), residual, gap)
+        gap = max(_slope(gradient, step, team), bound) + gradient.pinned_gain
+        step.clip(-gradient.limit, gradient.limit, out=step)
+        return Plan(gradient, step, residual + gradient.pinned_gain, gap, plain)
 
     def step(self, state: State[Point], persist: bool = True) -> State[Point]:
         assert state.plan
@@ -81,7 +82,8 @@ class Minimiser:
         assert state.plan
         objective, control = state.objective, state.stepped(state.plan.step, length)
         change = np.subtract(control, state.point.control, dtype=np.float32)
-        if (foreseen := _slope(state.plan.gradient, change, objective.team)) >= 0:
+        pinned = min(length * state.plan.plain, 1) * state.plan.gradient.pinned_gain
+        if (foreseen := _slope(state.plan.gradient, change, objective.team) - pinned) >= 0:
             return None
         del change
         point = objective.evaluate(control)
@@ -106,7 +108,7 @@ class RootFinder(Minimiser):
 
 def _free(state: State[Point], gradient: Gradient) -> Array | None:
     """Where the control is not pressed against a bound, or None if there are no bounds."""
-    if state.objective.bounds is None:
+    if state.objective.bounds is None or gradient.confine:
         return None
     lower, upper = state.objective.bounds
     control, direction = state.point.control, gradient.direction

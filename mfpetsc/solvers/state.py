@@ -25,6 +25,8 @@ class Plan:
     """½‖N‖², in the units of J."""
     gap: float
     """An estimate of how far J is above its minimum."""
+    plain: float = 1.0
+    """The multiple of the direction that the step takes where it knows no better."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +53,8 @@ class State(Generic[Point]):
         """The control less a multiple of a step, within the bounds."""
         control = np.multiply(step, -length, dtype=np.float32)
         control += self.point.control
+        if self.plan and self.plan.gradient.confine:
+            return self.plan.gradient.confine(control, length * self.plan.plain)
         if (bounds := self.objective.bounds) is not None:
             np.clip(control, *outward(bounds, np.float32), out=control)
         return control

@@ -70,7 +70,7 @@ class Coefficient:
 
     def slope(self, time: float, coupling: Variables, name: str = "rho", *, checked: bool = True) -> Values:
         """The derivative in a name."""
-        if name not in self.coupled_names:
+        if name not in self.term.names:
             return 0.0
         try:
             slope = self._at(time)(lambda node, values: calculus.differentiate(node, values, name)[1], time, coupling)

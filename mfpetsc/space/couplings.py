@@ -1,12 +1,13 @@
-"""The coupling: what agents depend on of their own density, those of other populations, and integrals of them."""
+"""The coupling: what agents depend on of the densities, their integrals, the states and the others' controls."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from mfpetsc.arrays import Array, Values
 from mfpetsc.parallel.petsc import Owner
+from mfpetsc.problem.definition.schema import CouplingSource
 from mfpetsc.problem.expressions.terms import Term
 from mfpetsc.space.coefficients import Coefficient
 from mfpetsc.space.kernels import build_interaction
@@ -17,6 +18,22 @@ from mfpetsc.space.level import Level
 
 Slopes = dict[str, Values]
 """By name, the derivative of a cost in the coupling at a point, per unit of volume."""
+
+
+@dataclass(frozen=True, eq=False)
+class Given:
+    """What a coupling holds beside the densities: by name the states and the shared controls, and a step's control."""
+
+    numbers: Mapping[str, float]
+    control: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Pulled:
+    """Derivatives of J in that: in the `numbers`, and by weight and population in the weighted masses of a cell."""
+
+    numbers: dict[str, float] = field(default_factory=dict)
+    charges: dict[tuple[Term, int], Values] = field(default_factory=dict)
 
 
 class _Integral(Owner):
@@ -60,41 +77,64 @@ class Couplings(Owner):
         with self.building():
             kernels = level.setting.kernels.items()
             self.integrals = {term: self.own(_Integral(kernel, level)) for term, kernel in kernels if not kernel.pulls}
+            weights = {weight for own in level.problem.populations for weight in level.problem.weights_of(own)}
+            ordered = [source.weight for source in level.problem.couplings.values() if source.weight in weights]
+            self.weights = {weight: level.populations[0].at_points(weight) for weight in ordered if weight}
+        self._typical = [{own.name: own.within(0.5) for own in each.controls} for each in level.problem.populations]
+        numbers = {
+            name: value for own in self._typical for name, value in own.items() if name in level.problem.couplings
+        }
+        self._trial = Given(numbers | {state.name: state.initial for state in level.problem.states})
 
-    def __call__(self, densities: Array, integrated: Array | None = None) -> list["Coupling"]:
-        """By population. The integrals may be taken of other densities."""
-
+    def __call__(
+        self, densities: Array, integrated: Array | None = None, given: Given | None = None
+    ) -> list["Coupling"]:
+        """By population. The integrals may be taken of other densities. What is not `given` has typical values."""
         afar = densities if integrated is None else integrated
-        found: dict[tuple[Term, int], Values] = {}
+        shared = _Shared(self, densities, afar, given or self._trial)
+        return [Coupling(shared, index, densities[index], afar[index]) for index in range(len(densities))]
 
-        def integral(kernel: Term, of: int) -> Values:
-            if (kernel, of) not in found:
-                found[kernel, of] = self.integrals[kernel](afar[of])
-            return found[kernel, of]
-
-        return [
-            Coupling(self, densities, integral, index, densities[index], afar[index]) for index in range(len(densities))
-        ]
-
-    def source(self, name: str, index: int) -> tuple[Term | None, int]:
-        """What a name means to a population: a kernel, if it is an integral, and whose density."""
+    def source(self, name: str, index: int) -> tuple[CouplingSource, int]:
+        """What a name means to a population, and whose density it needs."""
         coupled = self.level.problem.couplings[name]
-        return coupled.kernel, index if coupled.of is None else coupled.of
+        return coupled, index if coupled.of is None else coupled.of
 
-    def pull_back(self, index: int, slopes: Mapping[str, Values], variation: Array) -> None:
-        """Add to every population's first `variation` what a unit of its mass costs through the `slopes` of one."""
-        for name, slope in slopes.items():
-            kernel, of = self.source(name, index)
-            variation[of] += self.integrals[kernel].transposed(slope) if kernel else slope
+    def variables(self, given: Given, index: int) -> dict[str, Values]:
+        """The numbers, and a population's controls."""
+        if given.control is None:
+            return {**self._typical[index], **given.numbers}
+        pairs = zip(self.level.problem.populations[index].controls, given.control[index], strict=False)
+        return {own.name: np.clip(values, own.lower, own.upper, dtype=float) for own, values in pairs} | {
+            **given.numbers
+        }
+
+
+@dataclass(slots=True, eq=False)
+class _Shared:
+    """What the populations' couplings have in common, with the integrals that have been `found`."""
+
+    couplings: Couplings
+    densities: Array
+    afar: Array
+    given: Given
+    found: dict[tuple[CouplingSource, int], Values] = field(default_factory=dict)
+
+    def weight(self, weight: Term, of: int) -> Values:
+        return self.couplings.weights[weight](0.0, self.couplings.variables(self.given, of))
+
+    def integral(self, source: CouplingSource, of: int) -> Values:
+        assert source.kernel
+        if (source, of) not in self.found:
+            weighted = self.afar[of] * self.weight(source.weight, of) if source.weight else self.afar[of]
+            self.found[source, of] = self.couplings.integrals[source.kernel](weighted)
+        return self.found[source, of]
 
 
 @dataclass(slots=True, eq=False)
 class Coupling:
     """That of one population; `density` is its `rho`. Asking for an integral is collective."""
 
-    _couplings: Couplings
-    _densities: Array
-    _integral: Callable[[Term, int], Values]
+    _shared: _Shared
     _index: int
     density: Array
     afar: Array
@@ -104,14 +144,45 @@ class Coupling:
         return replace(self, density=density)
 
     def __getitem__(self, name: str) -> Values:
-        kernel, of = self._couplings.source(name, self._index)
-        return self._integral(kernel, of) if kernel else self.density if name == "rho" else self._densities[of]
+        source, of = self._shared.couplings.source(name, self._index)
+        if source.is_density:
+            return self.density if name == "rho" else self._shared.densities[of]
+        return self._shared.given.numbers[name] if source.number else self._shared.integral(source, of)
+
+    @property
+    def controls(self) -> dict[str, Values]:
+        """The population's own, with the numbers."""
+        return self._shared.couplings.variables(self._shared.given, self._index)
 
     def floor(self, name: str) -> float:
         """The least value that a user's sqrt or log sees."""
-        kernel, of = self._couplings.source(name, self._index)
-        population = self._couplings.level.populations[of]
-        return self._couplings.integrals[kernel].least * population.mass if kernel else population.floor
+        couplings = self._shared.couplings
+        source, of = couplings.source(name, self._index)
+        if source.is_steered:
+            return -np.inf
+        population = couplings.level.populations[of]
+        return couplings.integrals[source.kernel].least * population.mass if source.kernel else population.floor
+
+    def pull_back(self, slopes: Mapping[str, Values], variation: Array, pulled: Pulled | None = None) -> None:
+        """Add to every population's first `variation` what a unit of its mass costs through these `slopes`.
+
+        The derivatives in what is given are added to those `pulled`, if they are wanted.
+        """
+        couplings = self._shared.couplings
+        for name, slope in slopes.items():
+            source, of = couplings.source(name, self._index)
+            if source.number:
+                if pulled:
+                    pulled.numbers[name] = pulled.numbers.get(name, 0.0) + couplings.level.integrate(slope)
+                continue
+            by_mass = couplings.integrals[source.kernel].transposed(slope) if source.kernel else slope
+            variation[of] += by_mass * self._shared.weight(source.weight, of) if source.weight else by_mass
+            if source.weight and pulled:
+                pulled.charges[source.weight, of] = pulled.charges.get((source.weight, of), 0.0) + by_mass
+                weight, variables = couplings.weights[source.weight], couplings.variables(self._shared.given, of)
+                for number in weight.coupled_names:
+                    found = by_mass * self._shared.afar[of] * weight.slope(0.0, variables, number)
+                    pulled.numbers[number] = pulled.numbers.get(number, 0.0) + couplings.level.integrate(found)
 
     def seen_by(self, coefficient: Coefficient) -> dict[str, Values]:
         """At the points. A polynomial needs no floor, which would put a kink in J."""

@@ -61,12 +61,11 @@ def make_setting(
     simulating: bool,
 ) -> Setting:
     scope = averaging_scope(problem, geometry) if averaged else Scope(problem)
-    controls = [term for population in problem.populations for term in population.initial_control]
+    controls = [control.initial for population in problem.populations for control in population.controls]
     timeline = Timeline(scope, controls if simulating else ())
     kernels = {population.interaction: Kernel(population.interaction, scope) for population in problem.populations}
-    used = {name for population in problem.populations for term in population.coupled_terms for name in term.names}
     for name, coupled in problem.couplings.items():
-        if coupled.kernel and name in used:
+        if coupled.kernel and name in problem.used_names:
             kernels[coupled.kernel] = Kernel(coupled.kernel, scope, pulls=False)
     return Setting(scope, kernels, team, layout, slices, timeline, averaged)
 

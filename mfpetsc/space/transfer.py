@@ -30,8 +30,7 @@ class Transfer(Owner):
         self._maps = [self.own(_interpolation(source, target, axis)) for axis in target.axes]
         reached = np.array([m(is_open) for m, is_open in zip(self._maps, source_open, strict=True)])
         self._scale = target_open / np.maximum(reached.reshape(target_open.shape), 1e-12)
-        middles = [(t[1:] + t[:-1]) / 2 for t in (source_times, times)]
-        self._places = np.interp(middles[1], middles[0], np.arange(len(middles[0])))
+        self._places = _places(source_times, times)
 
     def __call__(self, values: Array) -> Array:
         result = np.empty((len(self._places), values.shape[1], *self._scale.shape), values.dtype)
@@ -48,6 +47,18 @@ class Transfer(Owner):
             if place % 1:
                 slice_ += place % 1 * in_space(int(place) + 1)
         return result
+
+
+def _places(source_times: Array, times: Array) -> Array:
+    """Where the middle of each step lies among those of the source's."""
+    middles = [(t[1:] + t[:-1]) / 2 for t in (source_times, times)]
+    return np.interp(middles[1], middles[0], np.arange(len(middles[0])))
+
+
+def in_time(values: Array, source_times: Array, times: Array) -> Array:
+    """Interpolate from the steps between some times to those between others."""
+    places, last = _places(source_times, times).tolist(), len(values) - 1
+    return np.array([(1 - at % 1) * values[int(at)] + at % 1 * values[min(int(at) + 1, last)] for at in places])
 
 
 def transfer_points(values: Array, source: Grid, known: Array, target: Grid) -> Array:

@@ -36,7 +36,7 @@ def taylor_test(problem: Task, team: Team, observer: Observer) -> TaylorTest:
 
 
 def examine(method: Method[Any], scheme: Scheme) -> TaylorTest:
-    team, control = scheme.team, scheme.initial_control() + smooth_control(scheme, 0)
+    team, control = scheme.team, scheme.inside(scheme.initial_control() + smooth_control(scheme, 0))
     cost, derivative = method.linearise(scheme, control)
     base = cost(control)
     # A direction along which J happens to be level would test nothing.

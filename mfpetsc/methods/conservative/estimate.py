@@ -99,7 +99,7 @@ class Estimate:
             return CORNERED
         if self._is_upwinded or (has_slow_rim and problem.mesh.dimension > 1):
             return UPWINDED
-        terms = (term for own in problem.populations for term in (*own.coupled_terms, *own.sigma, own.final) if term)
+        terms = (term for own in problem.populations for term in (*own.terms, own.final) if term)
         is_kinked = not (self._has_corners() or self._is_pointed() or any(map(scope.may_jump, terms)))
         return SMOOTH if self._is_smooth else KINKED if is_kinked else ROUGH
 

@@ -31,9 +31,10 @@ class ConservativeMethod(Method["Conservative"]):
         return {"solver.tolerance": min(settings.tolerance, 1e-8), "solver.max_iterations": 4 * settings.max_iterations}
 
     def scheme(self) -> SchemeMaker[Conservative]:
-        from mfpetsc.equations.conservative import Conservative
+        from mfpetsc.equations.general import General
+        from mfpetsc.equations.quadratic import Quadratic
 
-        return Conservative
+        return lambda setting, *rest: (Quadratic if setting.scope.problem.is_quadratic else General)(setting, *rest)
 
     def optimise(self, session: Session[Conservative], checkpoint: Archive | None) -> Outcome:
         from mfpetsc.methods.conservative.run import run_conservative

@@ -70,6 +70,7 @@ class _Run(Owner):
         self.formulation = formulate(session)
         self.stages = plan_levels(session.geometry, session.setting.scope, session.setting.layout)
         self.scheme = session.finest
+        self.scheme.ensure_minimum()
         self.start = Start(self.scheme.no_control, self.formulation.precision(self.settings.tolerance))
         self.is_fresh = self.is_warm = False
         self.search: Search | None = None
@@ -106,7 +107,8 @@ class _Run(Owner):
             source, flow = earlier
             control = carried(flow.control, source, self.scheme)
             if is_bridge and isinstance(flow, Flow) and flow.adjoint is not None:
-                terminal = source.system.marginal(source.system.terminal, source.horizon, flow.density[-1])
+                system = source.system
+                terminal = system.marginal(system.terminal, source.horizon, flow.density[-1], flow.nodes.final)
                 multiplier = carried_multiplier(flow.adjoint[-1] - terminal, flow, source, self.scheme)
         elif checkpoint and (not is_bridge or (fitting and MULTIPLIER in checkpoint)):
             self._enter(*self._build(fitting[0] if fitting else min(self.progress.level, len(stages) - 1)))
@@ -170,7 +172,9 @@ class _Run(Owner):
             else:
                 formulation.enter(search)
                 status = search.descend(reduction) if progress.level else ""
-            return status if progress.level else self._finish(search, reduction)
+            status = status if progress.level else self._finish(search, reduction)
+            self.scheme.ensure_minimum(search.flow)
+            return status
         except BreakdownError:
             if progress.level == 0:
                 raise
@@ -199,7 +203,7 @@ class _Run(Owner):
     def _idle_beats(self, best: Flow) -> bool:
         """Whether no control at all is allowed, and cheaper."""
         finest = self.session.finest
-        if self.idle is None and self.formulation.lowers_cost:
+        if self.idle is None and self.formulation.lowers_cost and finest.has_uncontrolled:
             with suppress(BreakdownError):
                 self.idle = cast(Flow, self.session.uncontrolled())
         return self.idle is not None and finest.allows_no_control and self.idle.cost < best.cost

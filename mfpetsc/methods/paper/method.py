@@ -46,7 +46,9 @@ class PaperMethod(Method["Paper"]):
             "a model.sigma that varies or is zero": bool(own.sigma[0].names) or own.sigma[0].is_zero,
             "absorbing exits (beta = inf)": any(math.isinf(door.beta) for door in problem.exits),
             "solver.accuracy": problem.solver.accuracy is not None,
-            "control.bounds": own.control_bounds is not None,
+            "control.bounds": own.controls.has_bounds,
+            "control.names": own.controls.is_named,
+            "[states], or a control.depends_on": not (problem.is_quadratic or own.controls.is_named),
         }
         return [name for name, used in beyond.items() if used]
 

@@ -10,7 +10,7 @@ from mfpetsc.problem.data.polygons import Outline, read_outline
 from mfpetsc.problem.data.samples import Pixels
 from mfpetsc.problem.definition.areas import DIVISIONS
 from mfpetsc.problem.definition.entries import Entry
-from mfpetsc.problem.definition.populations import index_of
+from mfpetsc.problem.definition.names import index_of
 from mfpetsc.problem.definition.schema import Area, Drawn, Exit
 from mfpetsc.problem.definition.shelf import Shelf
 from mfpetsc.problem.expressions.parser import Node

@@ -1,9 +1,10 @@
-"""The names that a user gives to parameters, fields, integrals and populations."""
+"""The names that a user gives to parameters, fields, integrals, controls, states and populations."""
 
 import re
 from collections.abc import Collection
 
 from mfpetsc.arrays import AXES
+from mfpetsc.errors import suggest
 from mfpetsc.problem import limits
 from mfpetsc.problem.definition.entries import Entry
 from mfpetsc.problem.expressions.parser import CONSTANTS, KEYWORDS
@@ -18,11 +19,24 @@ def named(table: Entry, taken: Collection[str] = ()) -> dict[str, Entry]:
         raise table.error(f"the limit is {limits.NAMES} names")
     entries = {name: table.get(name) for name in table.value}
     for name, entry in entries.items():
-        if not isinstance(name, str) or not re.fullmatch(r"[^\W\d]\w{0,59}", name):
-            raise entry.error("a name is a letter followed by at most 59 letters, digits or underscores")
-        if name in _RESERVED or name in table.parameters or name in taken:
-            raise entry.error(f"the name '{name}' is already in use. Choose another")
+        ensure_free(entry, name, taken)
     return entries
+
+
+def ensure_free(entry: Entry, name: object, taken: Collection[str]) -> None:
+    if not isinstance(name, str) or not re.fullmatch(r"[^\W\d]\w{0,59}", name):
+        raise entry.error("a name is a letter followed by at most 59 letters, digits or underscores")
+    if name in _RESERVED or name in entry.parameters or name in taken:
+        raise entry.error(f"the name '{name}' is already in use. Choose another")
+
+
+def index_of(entry: Entry, names: Collection[str]) -> int:
+    """Of the population that an entry names."""
+    if "" in names:
+        raise entry.error("the problem has no [populations]")
+    if entry.text() not in names:
+        raise entry.error(f"there is no such population. {suggest(entry.value, names)}")
+    return list(names).index(entry.value)
 
 
 def in_order(needs: dict[str, Collection[str]], entries: dict[str, Entry]) -> list[str]:

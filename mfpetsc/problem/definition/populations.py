@@ -1,19 +1,18 @@
-"""Check the tables that say who moves and what couples them: model, cost, control, populations and integrals."""
+"""Check the tables that say who moves and what that costs: populations, model and cost."""
 
+import math
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
-from mfpetsc.arrays import AXES
-from mfpetsc.errors import suggest
+from mfpetsc.errors import InputError
 from mfpetsc.problem import limits
 from mfpetsc.problem.definition.entries import Entry
-from mfpetsc.problem.definition.names import named
-from mfpetsc.problem.definition.schema import CouplingSource, Population
-from mfpetsc.problem.expressions.periodic import short_way
-from mfpetsc.problem.expressions.structure import renamed
+from mfpetsc.problem.definition.integrals import Vocabulary
+from mfpetsc.problem.definition.schema import POSITION, Controls, Population, Specification
+from mfpetsc.problem.definition.steering import as_quadratic, steered
+from mfpetsc.problem.expressions.algebra import ZERO, named, plus
 from mfpetsc.problem.expressions.terms import Term
-from mfpetsc.problem.mesh import Mesh
 
 _MODEL = ("sigma", "interaction", "drift", "selectivity", "initial", "normalize", "final")
 _COST = ("running", "terminal", "gamma")
@@ -41,77 +40,104 @@ def population_tables(root: Entry) -> dict[str, Entry]:
     return {name: table.get(name) for name in table.value}
 
 
-def index_of(entry: Entry, names: Collection[str]) -> int:
-    """Of the population that an entry names."""
-    if "" in names:
-        raise entry.error("the problem has no [populations]")
-    if entry.text() not in names:
-        raise entry.error(f"there is no such population. {suggest(entry.value, names)}")
-    return list(names).index(entry.value)
-
-
-def couplings(root: Entry, names: Collection[str], mesh: Mesh, place: Collection[str]) -> dict[str, CouplingSource]:
-    """All names that stand for the state. A user's own name wins over that of a density."""
-    found = {"rho": CouplingSource()}
-    for name, entry in named(root.get("integrals", {}).table(), place).items():
-        if isinstance(entry.value, dict):
-            of = index_of(entry.get("of"), names) if "of" in entry.table(("kernel", "of")) else None
-            found[name] = CouplingSource(of, _kernel(entry.get("kernel"), mesh, place))
-        else:
-            found[name] = CouplingSource(None, _kernel(entry, mesh, place))
-    for index, name in enumerate(names):
-        if name and f"rho_{name}" not in (*found, *place, *root.parameters):
-            found[f"rho_{name}"] = CouplingSource(index)
-    return found
-
-
-def _kernel(entry: Entry, mesh: Mesh, place: Collection[str]) -> Term:
-    axes = AXES[: mesh.dimension]
-    term = entry.term((*place, *(f"{axis}o" for axis in axes), "r"))
-    for axis, length, wraps in zip(axes, mesh.lengths, mesh.periodic, strict=True):
-        if wraps:
-            term = replace(term, node=short_way(term.node, axis, f"{axis}o", length))
-    return term
-
-
-def population(
+def populations(
     tables: Mapping[str, Entry],
+    controls: Mapping[str, Controls],
+    dimension: int,
+    vocabulary: Vocabulary,
+    density: Callable[[Entry], Term],
+) -> tuple[Population, ...]:
+    given = [
+        _population(tables[name], name, index, controls[name], dimension, vocabulary, density)
+        for index, name in enumerate(tables)
+    ]
+    varying = [name for name, source in vocabulary.sources.items() if source.is_steered]
+    return tuple(steered(own, varying) for own in given)
+
+
+def _population(
+    holder: Entry,
     name: str,
-    mesh: Mesh,
-    place: Collection[str],
-    coupling: Mapping[str, CouplingSource],
+    index: int,
+    controls: Controls,
+    dimension: int,
+    vocabulary: Vocabulary,
     density: Callable[[Entry], Term],
 ) -> Population:
-    holder, dimension = tables[name], mesh.dimension
     model, cost = holder.get("model").table(_MODEL), holder.get("cost", {}).table((*_COST, "game"))
-    control = holder.get("control", {}).table(("bounds", "initial"))
-    own = {alias: "rho" for alias, coupled in coupling.items() if coupled == CouplingSource(list(tables).index(name))}
+    if controls.is_named:
+        _refuse_implied(model, cost, controls.names[0])
 
     def coupled(entry: Entry) -> Term:
-        term = entry.term(("t", *place, *coupling))
-        return replace(term, node=renamed(term.node, own)) if term.names & set(own) else term
+        return vocabulary.term(entry, index)
 
     def noise(entry: Entry) -> Term:
-        if used := sorted((term := entry.term(("t", *place, *coupling))).names & set(coupling)):
-            raise entry.error(
-                f"this key cannot depend on '{used[0]}': only the drift, the selectivity and the costs can"
-            )
-        if not term.names:
+        if not (term := coupled(entry)).names:
             entry.number(least=0)
         return term
 
+    sigma = model.get("sigma").for_each_axis(dimension, noise)
+    interaction, pulls = vocabulary.interaction(model.get("interaction", 0), index)
+    drifts = map(coupled, model.get("drift", [0] * dimension).items(dimension))
+    nothing = Term(cost.label, ZERO)
     return Population(
         name=name,
-        sigma=model.get("sigma").for_each_axis(dimension, noise),
-        interaction=_kernel(model.get("interaction", 0), mesh, place),
-        drift=tuple(map(coupled, model.get("drift", [0] * dimension).items(dimension))),
+        sigma=sigma,
+        interaction=interaction,
+        drift=tuple(b if p == ZERO else replace(b, node=plus(b.node, p)) for b, p in zip(drifts, pulls, strict=True)),
         selectivity=model.get("selectivity", 1).for_each_axis(dimension, coupled),
         initial=density(model.get("initial")),
         normalize=model.get("normalize", False).flag(),
         final=density(model.get("final")) if "final" in model else None,
         running=coupled(cost.get("running", 0)),
-        terminal=coupled(cost.get("terminal", 0)),
-        gamma=cost.get("gamma").number(above=0) if "gamma" in cost else 0.0,
-        control_bounds=control.get("bounds").interval(finite=False) if "bounds" in control else None,
-        initial_control=tuple(u.term(("t", *place)) for u in control.get("initial", [0] * dimension).items(dimension)),
+        terminal=vocabulary.terminal(cost.get("terminal", 0), index),
+        gamma=0.0 if controls.is_named else _gamma(cost, controls),
+        controls=controls,
+        push=tuple(Term(model.label, named(own)) for own in controls.names),
+        effort=nothing,
+        outlay=nothing,
     )
+
+
+def _refuse_implied(model: Entry, cost: Entry, name: str) -> None:
+    if "selectivity" in model:
+        raise model.get("selectivity").error(
+            f'with control.names no velocity is implied. Write it in the drift, as in "(1 - rho) * {name}"'
+        )
+    if "gamma" in cost:
+        raise cost.get("gamma").error(
+            f'with control.names no effort is implied. Write it in the running cost, as in "0.5 * {name}^2 * rho"'
+        )
+
+
+def _gamma(cost: Entry, controls: Controls) -> float | None:
+    if "gamma" not in cost:
+        return None
+    is_bounded = controls.limit < math.inf or all(math.isfinite(own.upper - own.lower) for own in controls)
+    if not (gamma := cost.get("gamma").number(least=0)) and not is_bounded:
+        raise cost.get("gamma").error("it must be greater than 0, unless control.bounds or control.limit bound u")
+    return gamma
+
+
+def finished(problem: Specification) -> Specification:
+    """With the quadratic Hamiltonian if that fits all populations. It refuses controls that can do nothing."""
+    used = problem.used_names
+    for own in problem.populations:
+        in_cells = {name for term in own.terms for name in term.names}
+        in_cells |= {name for weight in problem.weights_of(own) for name in weight.names}
+        for control in own.controls:
+            if control.name not in (in_cells if control.depends_on == POSITION else used):
+                raise InputError(
+                    f"{problem.origin}: {own.key('control.names')}: the control '{control.name}' is used nowhere. "
+                    f"Write it in {own.key('model.drift')}, or remove it"
+                )
+            if problem.game and control.depends_on != POSITION:
+                raise InputError(
+                    f"{problem.origin}: {own.key('control.depends_on')}: in a game each agent chooses for itself, so "
+                    "nobody chooses a control that all share. Drop this key or cost.game"
+                )
+    quadratic = tuple(filter(None, map(as_quadratic, problem.populations)))
+    sources = (problem.couplings[name] for name in used & problem.couplings.keys())
+    if len(quadratic) < len(problem.populations) or problem.states or any(source.weight for source in sources):
+        return replace(problem, is_quadratic=False)
+    return replace(problem, populations=quadratic)

@@ -1,9 +1,11 @@
 """A validated problem: frozen, typed values that the solver reads."""
 
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
-from mfpetsc.arrays import Array
+from mfpetsc.arrays import AXES, Array
 from mfpetsc.errors import InputError
 from mfpetsc.problem.data.people import People
 from mfpetsc.problem.data.samples import Pixels, Samples
@@ -71,19 +73,96 @@ class SolverSettings:
 
 @dataclass(frozen=True)
 class CouplingSource:
-    """What a name stands for: the density of the population `of`, or else its own; or its integral with a `kernel`."""
+    """What a name stands for: the density of the population `of`, or else its own; or its integral with a `kernel`.
+
+    The density in an integral may have a `weight`, a term of the other agent's position and controls. A `number` is
+    a state, or a control of the population `of` that depends on t or on nothing.
+    """
 
     of: int | None = None
     kernel: Term | None = None
+    weight: Term | None = None
+    number: str = ""
+
+    @property
+    def is_density(self) -> bool:
+        return not (self.kernel or self.number)
+
+    @property
+    def is_steered(self) -> bool:
+        """Whether the densities alone do not give it."""
+        return bool(self.number or self.weight)
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether it is the same at every position."""
+        return bool(self.number or (self.kernel and self.kernel.names <= {f"{axis}o" for axis in AXES}))
+
+
+POSITION, TIME, NOTHING = "position", "t", "nothing"
+"""What a control depends on. The first includes t."""
+
+
+@dataclass(frozen=True)
+class Control:
+    name: str
+    depends_on: str
+    lower: float
+    upper: float
+    initial: Term
+
+    @property
+    def start(self) -> float:
+        """The initial value, if that is one number."""
+        return 0.0 if self.initial.names else float(self.initial.node.value)
+
+    def within(self, share: float) -> float:
+        """A value that is strictly admissible and near the start, for trying a term."""
+        lower = max(self.lower, min(self.start, self.upper) - 1)
+        upper = min(self.upper, max(self.start, self.lower) + 1)
+        return lower + share * (upper - lower)
+
+
+@dataclass(frozen=True)
+class Controls:
+    """`limit` is on their Euclidean norm. Unless it `is_named`, they are u by axis, with names that none can type."""
+
+    each: tuple[Control, ...]
+    limit: float
+    is_named: bool
+
+    def __iter__(self) -> Iterator[Control]:
+        return iter(self.each)
+
+    def __len__(self) -> int:
+        return len(self.each)
+
+    @property
+    def names(self) -> list[str]:
+        return [own.name for own in self.each]
+
+    @property
+    def has_bounds(self) -> bool:
+        return any(math.isfinite(end) for own in self.each for end in (own.lower, own.upper))
+
+
+@dataclass(frozen=True)
+class State:
+    """z′ = rate, from z(0) = initial."""
+
+    name: str
+    rate: Term
+    initial: float
 
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """It pays ½∫∫(e + γ|u|²ρ) + ½∫c, and obeys ∂ρ/∂t + ∇·((P(ρ) + b + s u)ρ) = Δ(σ²ρ/2).
+    """It pays ½∫∫(e + (γ|a|² + ℓ)ρ + e₀) + ½∫c, and obeys ∂ρ/∂t + ∇·((P(ρ) + b + s u)ρ) = Δ(σ²ρ/2).
 
     p, the kernel of P, is `interaction`; b is `drift`, s `selectivity`, e `running`, c `terminal`. Tuples go by axis.
-    A problem without [populations] has one, whose name is empty. γ is zero if it is not given, which only a
-    simulation allows.
+    Its controls a stand in u, which is `push`, and may stand in σ, in the `effort` ℓ and in the `outlay` e₀. The last
+    two hold all of the running cost that uses a control or a state. γ is None if it is missing, which only a
+    simulation allows. A problem without [populations] has one, whose name is empty.
     """
 
     name: str
@@ -96,18 +175,30 @@ class Population:
     final: Term | None
     running: Term
     terminal: Term
-    gamma: float
-    control_bounds: tuple[float, float] | None
-    initial_control: tuple[Term, ...]
+    gamma: float | None
+    controls: Controls
+    push: tuple[Term, ...]
+    effort: Term
+    outlay: Term
 
     def key(self, dotted: str) -> str:
         """One of its keys in full, for messages."""
         return f"populations.{self.name}.{dotted}" if self.name else dotted
 
     @property
-    def coupled_terms(self) -> tuple[Term, ...]:
-        """Those that may use densities and integrals."""
-        return (*self.drift, *self.selectivity, self.running, self.terminal)
+    def motion(self) -> tuple[Term, ...]:
+        return (*self.sigma, *self.drift, *self.selectivity, *self.push)
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """Those that may use t and the coupling."""
+        return (*self.motion, self.running, self.effort, self.outlay, self.terminal)
+
+    @property
+    def axes(self) -> list[int]:
+        """In a quadratic problem, the axis along which each control pushes."""
+        pushed = [term.node.value for term in self.push]
+        return [pushed.index(name) for name in self.controls.names]
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,15 +212,41 @@ class Specification:
     times: Array
     fields: Mapping[str, Field]
     couplings: Mapping[str, CouplingSource]
+    states: tuple[State, ...]
     populations: tuple[Population, ...]
     game: bool
     solver: SolverSettings
     doubts: tuple[str, ...] = ()
     """About its data."""
+    is_quadratic: bool = True
+    """Whether each control pushes along one axis at the price γ|a|², within bounds at most, and does nothing else."""
 
     def ensure_costed(self) -> None:
-        for own in (own for own in self.populations if not own.gamma):
+        for own in (own for own in self.populations if own.gamma is None):
             raise InputError(f"{self.origin}: {own.key('cost.gamma')} is missing. Add it: only simulate needs no cost")
+
+    @cached_property
+    def used_names(self) -> frozenset[str]:
+        """All that the terms and the states use, also by way of an integral's weight."""
+        terms = [*(term for own in self.populations for term in own.terms), *(state.rate for state in self.states)]
+        terms += [weight for own in self.populations for weight in self.weights_of(own)]
+        return frozenset().union(*(term.names for term in terms))
+
+    def weights_of(self, population: Population) -> list[Term]:
+        """Those that its density has in the integrals which anything uses."""
+        index, found = self.populations.index(population), dict[Term, None]()
+        users = [*(own.terms for own in self.populations), [state.rate for state in self.states]]
+        for user, terms in enumerate(users):
+            for name, source in self.couplings.items():
+                whose = user % len(self.populations) if source.of is None else source.of
+                if source.weight and whose == index and any(name in term.names for term in terms):
+                    found[source.weight] = None
+        return list(found)
+
+    @property
+    def components(self) -> int:
+        """The most controls of any population."""
+        return max(len(own.controls) for own in self.populations)
 
     @property
     def solids(self) -> list[Area]:

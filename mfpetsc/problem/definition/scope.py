@@ -36,8 +36,9 @@ class Scope:
         return values
 
     def sample(self, term: Term, positions: Sequence[Array], **others: Values) -> Array:
-        """The value of a term, given those of t and rho if it has them. Any other coupling takes that of rho."""
-        others = dict.fromkeys(term.names & self.problem.couplings.keys(), others.get("rho", 0.0)) | others
+        """The value of a term, given those of t and rho if it has them. Any other unknown takes that of rho."""
+        unknowns = term.names - {"t", *AXES, *self.problem.fields}
+        others = dict.fromkeys(unknowns, others.get("rho", 0.0)) | others
         with np.errstate(all="ignore"):
             value = evaluate(term.node, self.variables(term.names, positions) | others)
         return np.broadcast_to(value, np.broadcast_shapes(*map(np.shape, (*positions, value))))

@@ -12,11 +12,13 @@ from mfpetsc.errors import InputError
 from mfpetsc.problem import limits
 from mfpetsc.problem.definition.arrival import arrival_times
 from mfpetsc.problem.definition.building import Building
+from mfpetsc.problem.definition.controls import declared_controls
 from mfpetsc.problem.definition.entries import Entry, Tables
 from mfpetsc.problem.definition.fields import field, named_fields
+from mfpetsc.problem.definition.integrals import Vocabulary
 from mfpetsc.problem.definition.names import in_order, named
 from mfpetsc.problem.definition.placing import placed
-from mfpetsc.problem.definition.populations import couplings, population, population_tables
+from mfpetsc.problem.definition.populations import finished, population_tables, populations
 from mfpetsc.problem.definition.rules import Rules
 from mfpetsc.problem.definition.schema import PaperSettings, SolverSettings, Specification
 from mfpetsc.problem.definition.shelf import Shelf
@@ -34,6 +36,7 @@ SECTIONS = (
     "model",
     "cost",
     "control",
+    "states",
     "populations",
     "solver",
 )
@@ -66,8 +69,9 @@ def specify(tables: Tables, origin: str, shelf: Shelf, methods: Sequence[Method]
         fields[entry.key] = own = field(entry, entry.key, mesh, place, shelf)
         return Term(own.label, Node("name", value=entry.key))
 
-    sources = couplings(root, own_tables, mesh, place)
-    populations = tuple(population(own_tables, name, mesh, place, sources, density) for name in own_tables)
+    controls = {name: declared_controls(table, mesh.dimension, place) for name, table in own_tables.items()}
+    vocabulary = Vocabulary(root, controls, mesh, place)
+    crowds = populations(own_tables, controls, mesh.dimension, vocabulary, density)
     specification = Specification(
         origin=origin,
         mesh=mesh,
@@ -75,11 +79,13 @@ def specify(tables: Tables, origin: str, shelf: Shelf, methods: Sequence[Method]
         exits=tuple(exits),
         times=_times(time, method.grading(time, solver)),
         fields=fields,
-        couplings=sources,
-        populations=populations,
+        couplings=vocabulary.sources,
+        states=vocabulary.states(),
+        populations=crowds,
         game=root.get("cost", {}).get("game", False).flag(),
         solver=settings,
     )
+    specification = finished(specification)
     if features := method.unsupported(specification):
         raise InputError(
             f'{origin}: solver.method = "{method.name}" cannot handle {", ".join(features)}. '

@@ -41,7 +41,7 @@ _ASSOCIATIVE: dict[str, Callable[[Values, Values], Values]] = {
 }
 
 
-def _apply(node: Node, operands: Iterator[Values]) -> Values:
+def apply(node: Node, operands: Iterator[Values]) -> Values:
     operation = node.operation
     if operation in _ASSOCIATIVE:
         return reduce(_ASSOCIATIVE[operation], operands)
@@ -69,7 +69,7 @@ def evaluate(node: Node, values: Variables) -> Values:
         return node.value
     if node.operation == "name":
         return values[node.value]
-    return _apply(node, (evaluate(operand, values) for operand in node.operands))
+    return apply(node, (evaluate(operand, values) for operand in node.operands))
 
 
 def fold(node: Node, values: Variables) -> Node:
@@ -91,7 +91,7 @@ def fold(node: Node, values: Variables) -> Node:
         return node._replace(operands=(*([] if known is None else [constant(known)]), *operands))
     operands = list(parts)
     if all(part.operation == "constant" for part in operands):
-        return constant(_apply(node, (part.value for part in operands)))
+        return constant(np.asarray(apply(node, (part.value for part in operands)))[()])
     return node._replace(operands=tuple(operands))
 
 
@@ -128,7 +128,7 @@ def differentiate(node: Node, values: Variables, name: str = "rho") -> tuple[Val
     if operation in ("+", "*", "min", "max"):
         return reduce(lambda left, right: _combine(operation, *left, *right), parts)
     arguments, slopes = zip(*parts, strict=True)
-    value = _apply(node, iter(arguments))
+    value = apply(node, iter(arguments))
     if operation in _UNARY:
         return value, _chain(slopes[0], lambda: _UNARY[operation][1](arguments[0], value))
     if operation in BINARY:

@@ -1,13 +1,18 @@
-"""Recognise a tree as convex in rho > 0 by the rules of composition. What they do not prove counts as not convex."""
+"""Recognise a tree as convex by the rules of composition. What they do not prove counts as not convex."""
 
+from collections.abc import Mapping
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from mfpetsc.arrays import Values
-from mfpetsc.problem.expressions.calculus import differentiate, is_affine
+from mfpetsc.problem.expressions.algebra import factors_of
+from mfpetsc.problem.expressions.calculus import degree, differentiate, evaluate, names_in
 from mfpetsc.problem.expressions.parser import Node
+
+Ranges = Mapping[str, tuple[float, float]]
+_DENSITY: Ranges = {"rho": (0.0, np.inf)}
 
 
 class _Shape(NamedTuple):
@@ -19,14 +24,26 @@ class _Shape(NamedTuple):
     positive: Values = False
 
 
-def is_convex(node: Node) -> bool:
-    """All names but rho must have been folded in."""
-    return bool(np.all(_shape(node).convex))
+def is_convex(node: Node, ranges: Ranges = _DENSITY) -> bool:
+    """In the names that have these `ranges`. All others must have been folded in."""
+    return bool(np.all(_shape(node, ranges).convex))
 
 
-def _line(node: Node) -> tuple[Values, Values]:
-    """The value at zero and the slope, of an affine tree."""
-    return differentiate(node, {"rho": 0.0})
+def _is_affine(node: Node) -> bool:
+    return degree(node, dict.fromkeys(names_in(node), 1)) <= 1
+
+
+def _slope(node: Node, name: str) -> Values:
+    return differentiate(node, dict.fromkeys(names_in(node), 0.0), name)[1]
+
+
+def _line(node: Node, ranges: Ranges) -> _Shape:
+    least, rising = evaluate(node, dict.fromkeys(ranges, 0.0)), np.ones((), bool)
+    for name in names_in(node):
+        slope, (lower, upper) = _slope(node, name), ranges[name]
+        least = least + slope * np.select([np.greater(slope, 0), np.less(slope, 0)], [lower, upper])
+        rising = rising & np.greater_equal(slope, 0)
+    return _Shape(True, True, rising, np.greater_equal(least, 0))
 
 
 def _both(a: _Shape, b: _Shape) -> _Shape:
@@ -42,14 +59,13 @@ def _scaled(factor: Values, shape: _Shape) -> _Shape:
     return _choose(np.equal(factor, 0), _Shape(True, True, True, True), flipped)
 
 
-def _shape(node: Node) -> _Shape:
-    if is_affine(node):
-        value, slope = _line(node)
-        return _Shape(True, True, slope >= 0, np.logical_and(slope >= 0, value >= 0))
+def _shape(node: Node, ranges: Ranges) -> _Shape:
+    if _is_affine(node):
+        return _line(node, ranges)
     operation, operands = node.operation, node.operands
     if operation == "*":
-        return _product(node)
-    shapes = [_shape(operand) for operand in operands]
+        return _product(node, ranges)
+    shapes = [_shape(operand, ranges) for operand in operands]
     if operation == "+":
         return reduce(_both, shapes)
     if operation == "negative":
@@ -65,8 +81,8 @@ def _shape(node: Node) -> _Shape:
         return shapes[0]._replace(concave=False, positive=True)
     if operation == "log":
         return shapes[0]._replace(convex=False, positive=False)
-    if operation == "abs":
-        return _Shape(convex=is_affine(operands[0]), positive=True)
+    if operation in ("abs", "hypot"):
+        return _Shape(convex=all(map(_is_affine, operands)), positive=True)
     if operation in ("sqrt", "reciprocal"):
         return _power(shapes[0], 0.5 if operation == "sqrt" else -1.0)
     if operation == "^" and operands[1].operation == "constant":
@@ -86,25 +102,23 @@ def _power(base: _Shape, exponent: Values) -> _Shape:
     )
 
 
-def _factors(node: Node) -> list[Node]:
-    if node.operation == "negative":
-        return [Node("constant", value=-1.0), *_factors(node.operands[0])]
-    return [leaf for part in node.operands for leaf in _factors(part)] if node.operation == "*" else [node]
-
-
-def _product(node: Node) -> _Shape:
-    factors = _factors(node)
+def _product(node: Node, ranges: Ranges) -> _Shape:
+    factors = factors_of(node)
     scale = reduce(np.multiply, (part.value for part in factors if part.operation == "constant"), np.ones(()))
-    varying = sorted((part for part in factors if part.operation != "constant"), key=is_affine, reverse=True)
-    shapes = [_shape(part) for part in varying]
+    varying = sorted((part for part in factors if part.operation != "constant"), key=_is_affine, reverse=True)
+    shapes = [_shape(part, ranges) for part in varying]
     if len(varying) == 1:
         return _scaled(scale, shapes[0])
-    if len(varying) == 2 and is_affine(varying[1]):
-        curvature = _line(varying[0])[1] * _line(varying[1])[1]
+    name, *others = names_in(node)
+    if others:
+        return _Shape()
+    if len(varying) == 2 and _is_affine(varying[1]):
+        curvature = _slope(varying[0], name) * _slope(varying[1], name)
         return _scaled(scale, _Shape(curvature >= 0, curvature <= 0))
     if len(varying) == 2 and varying[0].operation == "name" and varying[1].operation in ("log", "sqrt"):
         (inner,) = varying[1].operands  # As in the entropy ρ log ρ.
-        return _scaled(scale, _Shape(convex=_shape(inner).positive if is_affine(inner) else False))
+        line = _line(inner, ranges) if _is_affine(inner) and ranges[name][0] == 0 else _Shape()
+        return _scaled(scale, _Shape(convex=np.logical_and(line.positive, line.rising)))
     # Factors that are all convex, rising and positive have a product that is so too.
     common = reduce(_both, shapes)
     growing = np.logical_and(np.logical_and(common.convex, common.rising), common.positive)

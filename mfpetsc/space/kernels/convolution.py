@@ -6,6 +6,7 @@ from itertools import product
 import numpy as np
 
 from mfpetsc.arrays import AXES, Array, Values
+from mfpetsc.problem.expressions import algebra
 from mfpetsc.problem.expressions.calculus import may_jump, names_in
 from mfpetsc.problem.expressions.parser import Node, constant
 from mfpetsc.problem.expressions.structure import renamed
@@ -16,12 +17,6 @@ from mfpetsc.space.kernels.fft import PaddedTransform, line_indices, smooth_size
 from mfpetsc.space.kernels.kernel import Kernel
 
 OTHERS = {f"{axis}o" for axis in AXES}
-
-
-def _factors(node: Node) -> list[Node]:
-    if node.operation == "negative":
-        return [constant(-1.0), *_factors(node.operands[0])]
-    return [factor for part in node.operands for factor in _factors(part)] if node.operation == "*" else [node]
 
 
 @dataclass(frozen=True)
@@ -50,7 +45,7 @@ def factors_of(kernel: Kernel) -> Factors | None:
 
 def _factor(kernel: Kernel) -> Factors | None:
     groups: tuple[list[Node], ...] = ([], [], [])
-    for part in _factors(kernel.term.node):
+    for part in algebra.factors_of(kernel.term.node):
         names = names_in(part)
         of_target = names and not names & (OTHERS | {"r"})
         of_source = names and names <= OTHERS and not may_jump(part)

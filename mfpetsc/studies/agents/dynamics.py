@@ -1,9 +1,12 @@
-"""The stochastic system dxᵢ = (P(ρ̂) + b + s(ρ̂) u) dt + σ dWᵢ, where ρ̂ is the agents' own density.
+"""The stochastic system dxᵢ = (P(ρ̂) + b + s(ρ̂) u(a)) dt + σ dWᵢ, where ρ̂ is the agents' own density.
 
 The agents feel each other through the grid, which makes a step linear in their number. Every rank holds
 one whole time slice of each field, and its own share of the agents.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -13,12 +16,14 @@ from mfpetsc.errors import InputError
 from mfpetsc.geometry.survey import survey
 from mfpetsc.geometry.timeline import NEAR
 from mfpetsc.model.running_cost import SplitCost
+from mfpetsc.model.states import States
+from mfpetsc.model.term import Frozen
 from mfpetsc.parallel.environment import start_mpi
 from mfpetsc.parallel.petsc import Owner
 from mfpetsc.parallel.team import Team
 from mfpetsc.problem.definition.schema import Specification
 from mfpetsc.problem.expressions.calculus import is_affine
-from mfpetsc.space.couplings import Coupling, Couplings
+from mfpetsc.space.couplings import Coupling, Couplings, Given
 from mfpetsc.space.level import Level, make_setting
 from mfpetsc.studies.agents.floor import Floor
 from mfpetsc.studies.agents.herd import Herd
@@ -46,10 +51,11 @@ class Dynamics(Owner):
         self._pieces = setting.timeline.pieces(problem.times, 64 * problem.steps).nodes
         self._own_costs, self._shared_costs, self.bias = np.zeros((3, populations))
         self._previous: tuple[Array, float] | None = None
-        used = {name for own in problem.populations for term in own.coupled_terms[:-2] for name in term.names}
-        self._moves_by_density = any(
-            name in used for name, coupling in problem.couplings.items() if not coupling.kernel
-        )
+        used = {name for own in problem.populations for term in own.motion for name in term.names}
+        self._moves_by_density = any(name in used for name, source in problem.couplings.items() if source.is_density)
+        self._states = States(self._couplings)
+        self._given = Given(dict(zip(self._states.names, self._states.initial, strict=True)))
+        """The states follow the agents' own integrals."""
 
     @property
     def masses(self) -> Array:
@@ -68,13 +74,20 @@ class Dynamics(Owner):
         """A density is felt smoothed. An integral smooths for itself."""
         raw = masses * self.level.cells.per_free_volume
         smooth = [herd.smoothed(own) for herd, own in zip(self.herds, masses, strict=True)] if smoothing else raw
-        return self._couplings(np.asarray(smooth), raw)
+        return self._couplings(np.asarray(smooth), raw, self._given)
 
     def _pay(self, costs: list[SplitCost], time: float, weight: float, control: Array | None = None) -> None:
-        """Add weight × ½∫(e + γ|u|²ρ̂). What depends on the densities is taken on the grid."""
+        """Add weight × ½∫e, with the cost of a `control`. What depends on the densities is taken on the grid."""
         prices = self._pay_on_grid(costs, time, weight)
+        is_steered = control is not None and not self.problem.is_quadratic
+        couplings = self._coupled(self.masses) if is_steered else []
         for p, (herd, cost) in enumerate(zip(self.herds, costs, strict=True)):
-            rate, gamma = herd.as_field(cost.rate(time)), herd.population.definition.gamma
+            rate, gamma = cost.rate(time), herd.population.definition.gamma or 0.0
+            if is_steered:
+                per_mass, outlay = herd.control_costs(time, couplings[p])
+                rate = rate + per_mass
+                self._shared_costs[p] += weight * outlay / 2
+            rate = herd.as_field(rate)
             for batch in herd.agents.batches:
                 effort = sum(batch.cloud.read(u) ** 2 for u in (() if control is None else control[p]))
                 paid = batch.cloud.read(rate) + gamma * effort
@@ -97,16 +110,23 @@ class Dynamics(Owner):
             self._shared_costs[p] += weight * whole
             if halves:  # The jackknife: half the agents, twice the bias.
                 self.bias[p] += weight * (herd.agents.half_counts @ halves / herd.agents.count - whole)
-                self._couplings.pull_back(p, cost.remainder_slopes(time, coupling[0]), prices)
+                coupling[0].pull_back(cost.remainder_slopes(time, coupling[0]), prices)
         return None if is_exact else prices
 
     def advance(self, start: float, end: float, control: Array, expected: Array) -> None:
-        """Take one step of the control, shaped (population, axis, *mesh). `expected` are the mean-field densities."""
+        """Take one step of the control, shaped (population, control, *mesh). `expected` is the mean field."""
         for herd, own in zip(self.herds, expected, strict=True):
             herd.choose_smoothing(own)
-        coupling = self._couplings(expected)
+        shared = {
+            own.name: float(values.flat[0])
+            for population, controls in zip(self.problem.populations, control, strict=True)
+            for own, values in zip(population.controls, controls, strict=False)
+            if own.name in self.problem.couplings
+        }
+        self._given = Given({**self._given.numbers, **shared}, control)
+        coupling = self._couplings(expected, given=self._given)
         for begin, finish in pairwise(self._pieces[(self._pieces >= start) & (self._pieces <= end)]):
-            needs = [herd.substeps(begin, finish - begin, control[p], coupling[p]) for p, herd in enumerate(self.herds)]
+            needs = [herd.substeps(begin, finish - begin, coupling[p]) for p, herd in enumerate(self.herds)]
             self._check()
             self._advance_piece(
                 begin, finish - begin, control, int(self.team.max(float(np.clip(np.ceil(max(needs)), 1, 200))))
@@ -121,10 +141,25 @@ class Dynamics(Owner):
             if self._previous:  # Extrapolated to the middle of the step, as in the scheme.
                 frozen = masses + min(step / self._previous[1], 2) / 2 * (masses - self._previous[0])
             self._previous = masses, step
-            for p, coupling in enumerate(self._coupled(frozen, self._moves_by_density)):
-                self.herds[p].move(start + (k + 0.5) * step, step, frozen[p], coupling, control[p])
+            with self._advancing_states(start + k * step, step, frozen):
+                for p, coupling in enumerate(self._coupled(frozen, self._moves_by_density)):
+                    self.herds[p].move(start + (k + 0.5) * step, step, frozen[p], coupling)
             self._pay(running, start + (k + 1) * step - inside, step / (2 if k == count - 1 else 1), control)
             self._check()
+
+    @contextmanager
+    def _advancing_states(self, start: float, step: float, masses: Array) -> Iterator[None]:
+        """Within the block they are in the middle of the step, and after it at its end."""
+        names = self._states.names
+
+        def freeze(states: Array) -> Frozen:
+            self._given = replace(self._given, numbers={**self._given.numbers, **dict(zip(names, states, strict=True))})
+            return Frozen(start, step, self._coupled(masses, smoothing=False)[0])
+
+        before = np.array([self._given.numbers[name] for name in names])
+        freeze(middle := self._states.middle(before, freeze))
+        yield
+        freeze(2 * middle - before)
 
     def finish(self) -> None:
         self._pay([herd.terminal for herd in self.herds], self.problem.horizon, 1.0)

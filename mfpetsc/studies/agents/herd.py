@@ -1,14 +1,16 @@
 """One population's agents, with the fields that move them."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from mfpetsc.arrays import Array, Values
+from mfpetsc.arrays import AXES, Array, Values
 from mfpetsc.model.running_cost import SplitCost
 from mfpetsc.parallel.petsc import Owner
 from mfpetsc.parallel.team import Team
+from mfpetsc.space.coefficients import Coefficient
 from mfpetsc.space.couplings import Coupling
 from mfpetsc.space.kernels import build_interaction
 from mfpetsc.space.kernels.base import AT_POINTS
@@ -17,6 +19,14 @@ from mfpetsc.studies.agents.batches import Batches
 from mfpetsc.studies.agents.floor import Floor
 from mfpetsc.studies.agents.seams import Seams
 from mfpetsc.studies.agents.walls import Walls
+
+
+def _values(terms: Sequence[Coefficient], time: float, coupling: Coupling) -> list[Values]:
+    controls = coupling.controls
+    return [
+        term(time, coupling.seen_by(term) | {n: controls[n] for n in term.term.names & controls.keys()})
+        for term in terms
+    ]
 
 
 class Herd(Owner):
@@ -30,10 +40,14 @@ class Herd(Owner):
         self._interaction = build_interaction(level.setting.kernels[own.interaction], self.grid, AT_POINTS)
         if self._interaction:
             self.own(self._interaction)
-        self._has_seams = any(level.scope.may_jump(term) and term.names - {"t"} for term in own.sigma)
+        place = {*AXES, *level.problem.fields}
+        is_given = all(term.names <= {"t", *place} for term in own.sigma)
+        self._has_seams = is_given and any(level.scope.may_jump(term) and term.names & place for term in own.sigma)
         self._seams: Seams | None = None
         terms = (own.drift, own.sigma, own.selectivity)
         self._drift, self._sigma, self._selectivity = ([population.at_points(term) for term in axes] for axes in terms)
+        self._push = [population.at_points(term) for term in own.push]
+        self._effort, self._outlay = population.at_points(own.effort), population.at_points(own.outlay)
         self.running, self.terminal = SplitCost(population, own.running), SplitCost(population, own.terminal)
         self._walls = Walls(floor, level.problem.exits, population.index)
         self.agents = Batches(count, (seed, population.index), floor, population.initial * self.cells.volume, team)
@@ -69,14 +83,19 @@ class Herd(Owner):
     def smoothed(self, masses: Array) -> Array:
         return np.maximum(self._smooth(masses) / self._support, self.population.floor)
 
-    def _velocity(self, time: float, masses: Array, coupling: Coupling, control: Array) -> list[Array]:
-        pull = self._interaction.apply(masses) if self._interaction else [0.0] * len(control)
-        parts = zip(self._selectivity, control, pull, self._drift, strict=True)
-        return [s(time, coupling.seen_by(s)) * u + p + b(time, coupling.seen_by(b)) for s, u, p, b in parts]
+    def _velocity(self, time: float, masses: Array, coupling: Coupling) -> list[Array]:
+        pull = self._interaction.apply(masses) if self._interaction else [self.grid.zeros] * len(self._push)
+        parts = (_values(terms, time, coupling) for terms in (self._selectivity, self._push, self._drift))
+        return [s * u + b + p for s, u, b, p in zip(*parts, pull, strict=True)]
 
-    def _noise(self, time: float) -> list[Values] | Seams:
+    def control_costs(self, time: float, coupling: Coupling) -> tuple[Values, float]:
+        """The effort of a unit of mass, and the outlay in all."""
+        effort, outlay = _values([self._effort, self._outlay], time, coupling)
+        return effort, self.population.level.integrate(outlay)
+
+    def _noise(self, time: float, coupling: Coupling) -> list[Values] | Seams:
         if not self._has_seams:
-            return [self.as_field(sigma(time)) for sigma in self._sigma]
+            return [self.as_field(np.abs(sigma)) for sigma in _values(self._sigma, time, coupling)]
         if self._seams is None or any(sigma.uses_time for sigma in self._sigma):
             self._seams = Seams(self.population.level.scope, self.population.definition.sigma, time)
         return self._seams
@@ -84,23 +103,25 @@ class Herd(Owner):
     def as_field(self, values: Values) -> Values:
         return np.ascontiguousarray(np.broadcast_to(values, self.mesh.shape)) if np.ndim(values) else values
 
-    def substeps(self, start: float, length: float, control: Array, expected: Coupling) -> float:
+    def substeps(self, start: float, length: float, expected: Coupling) -> float:
         """Enough that the velocity changes little along a jump, and that doors and obstacles are resolved."""
         if not self._counts.any():
             return 1
         mesh, masses = self.mesh, np.abs(expected.density) * self.cells.volume
         weights = masses / (masses.sum() + 1e-300)
-        velocity = self._velocity(start + length / 2, masses, expected, control)
+        velocity = self._velocity(start + length / 2, masses, expected)
         shear = sum(
             ((self.grid.ahead(v, a) - v) * self.cells.open[a] / mesh.spacing[a]) ** 2
             for v in velocity
             for a in self.grid.axes
         )
         needs = [length * math.sqrt(np.vdot(weights, shear)) / 0.1]
-        sigma = np.max([np.abs(along(start + length / 2)) + 0 * weights for along in self._sigma], axis=0)
+        sigma = np.max(
+            [np.abs(own) + 0 * weights for own in _values(self._sigma, start + length / 2, expected)], axis=0
+        )
         noise = np.vdot(weights, sigma**2) * length
         needs.append(noise / (min(mesh.lengths) / 8) ** 2)
-        if isinstance(seams := self._noise(start + length / 2), Seams):
+        if isinstance(seams := self._noise(start + length / 2, expected), Seams):
             needs.append(length * seams.pace)
         elif any(along.term.names - {"t"} for along in self._sigma):
             slopes = (np.gradient(sigma, mesh.spacing[a], axis=-1 - a) for a in self.grid.axes)
@@ -110,9 +131,9 @@ class Herd(Owner):
             needs += [noise / min(mesh.spacing) ** 2, speed * length / min(mesh.spacing)]
         return max(needs)
 
-    def move(self, middle: float, step: float, masses: Array, coupling: Coupling, control: Array) -> None:
+    def move(self, middle: float, step: float, masses: Array, coupling: Coupling) -> None:
         """In the fields of these frozen masses. Collective."""
-        velocity, sigma = self._velocity(middle, masses, coupling, control), self._noise(middle)
+        velocity, sigma = self._velocity(middle, masses, coupling), self._noise(middle, coupling)
         for batch in (batch for batch in self.agents.batches if len(batch.inside)):
             batch.move(velocity, sigma, step, self._walls)
         self._counts = self.agents.counts()

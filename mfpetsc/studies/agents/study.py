@@ -41,7 +41,7 @@ def _problem_of(archive: Archive) -> Task:
 
 
 def _control(archive: Archive, dynamics: Dynamics, step: int) -> Array:
-    """The control during a step, at the grid points, shaped (population, axis, *mesh)."""
+    """The control during a step, at the grid points, shaped (population, control, *mesh)."""
     controls, level = [], dynamics.level
     for group in dynamics.problem.groups:
         if (name := stored_name(NET_CONTROL, group)) in archive:
@@ -53,7 +53,10 @@ def _control(archive: Archive, dynamics: Dynamics, step: int) -> Array:
             controls.append((values + np.moveaxis(archive.slice(name, step + 1), -1, 0)) / 2)
         else:
             controls.append(level.grid.edges_to_points(values, level.cells.open))
-    return np.array(controls)
+    padded = np.zeros((len(controls), dynamics.problem.components, *level.grid.shape))
+    for entries, own in zip(padded, controls, strict=True):
+        entries[: len(own)] = own
+    return padded
 
 
 def _densities(archive: Archive, dynamics: Dynamics, k: int) -> Array:

@@ -1,0 +1,122 @@
+"""The Hamiltonian of any controls, for one population over one step. A cell has one value of each.
+
+They push the cell's mass with u(a), add the diffusion D(a), and cost L(a). The rates are those of three equal moves
+in `hamiltonian.py`, and the minimiser is sought in each cell. A control is shaped (control, *block), and may have more
+components than the population uses. All is collective.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from mfpetsc.arrays import Array, Values
+from mfpetsc.errors import BreakdownError
+from mfpetsc.model.control_set import ControlSet
+from mfpetsc.model.hamiltonian import MOVES, Hamiltonian
+from mfpetsc.model.landscape import Landscape
+from mfpetsc.model.term import Coefficients, Derivative, Frozen
+from mfpetsc.problem.definition.scope import describe_point
+from mfpetsc.problem.expressions.algebra import ZERO
+from mfpetsc.solvers.pointwise import descend, lowest
+
+_ACCURACY = 0.003
+"""Of a minimiser, as a share of the way to it."""
+
+
+class GeneralHamiltonian:
+    """`plain` has the coefficients that no control changes, and no effort. `values` are those of the atoms."""
+
+    def __init__(self, controls: ControlSet, plain: Hamiltonian, values: Mapping[str, Values]) -> None:
+        self.coefficients = plain.coefficients
+        self._controls, self._terms, self._plain, self._values = controls, controls.terms, plain, values
+        self._population, self._grid = controls.population, controls.population.grid
+        self._last: tuple[Array, list[Values]] | None = None
+
+    def _variables(self, control: Array) -> dict[str, Values]:
+        return {**self._values, **dict(zip(self._terms.names, self._controls.admissible(control), strict=True))}
+
+    def _parts(self, control: Array) -> list[Values]:
+        """The last are kept, since a step asks for them several times."""
+        if self._last is None or self._last[0] is not control:
+            parts: list[Values] = [0.0] * len(self._terms.parts)
+            with self._population.team.locally():
+                found = self._terms.of_parts(variables := self._variables(control))
+                parts = [self._checked(*pair, variables) for pair in zip(found, self._terms.labels, strict=True)]
+            self._last = control, parts
+        return self._last[1]
+
+    def _checked(self, values: Values, label: str, variables: Mapping[str, Values]) -> Values:
+        if (is_finite := np.isfinite(values)).all():
+            return values
+        if (wrong := ~is_finite & self._population.room.holding).any():
+            at = "".join(f", {name} = {np.asarray(variables[name])[wrong][0]:.3g}" for name in self._terms.names)
+            raise BreakdownError(
+                f"{label}: it is not finite at {describe_point(self._grid.positions, wrong)}, t = {variables['t']:.6g}"
+                f"{at}. Narrow {self._population.definition.key('control.bounds')}, or guard it with max, min or where"
+            )
+        return np.where(is_finite, values, 0.0)
+
+    def _moved(self, control: Array) -> tuple[Hamiltonian, Array]:
+        """The plain one with the controls' diffusion, and the moves of their pushes."""
+        parts, axes, hamiltonian = self._parts(control), self._grid.axes, self._plain
+        if any(tree != ZERO for tree in self._terms.parts[len(axes) : -2]):
+            coefficients = Coefficients(self.coefficients.planes.copy())
+            for axis in axes:
+                coefficients.diffusion[axis] += parts[len(axes) + axis]
+            hamiltonian = Hamiltonian(self._population, coefficients, 0.0)
+        moves = np.empty((len(axes), MOVES, *self._grid.shape))
+        for axis in axes:
+            moves[axis] = parts[axis]
+        return hamiltonian, moves
+
+    def rates(self, control: Array, forward: Array, backward: Array) -> tuple[Array, float]:
+        """As for the quadratic one."""
+        hamiltonian, moves = self._moved(control)
+        effort, crossing = hamiltonian.rates(moves, forward, backward)
+        return effort + self._parts(control)[-2], crossing
+
+    def outlay(self, control: Array) -> float:
+        """This rank's part of what is paid per unit of time whatever the mass."""
+        if self._terms.parts[-1] == ZERO:
+            return 0.0
+        return float((self._parts(control)[-1] * self._population.cells.volume).sum())
+
+    def motion(self, control: Array) -> tuple[Array, Array]:
+        hamiltonian, moves = self._moved(control)
+        return hamiltonian.motion(moves)
+
+    def sensitivity(self, control: Array, rises: Array, occupancy: Array, at_stake: Array) -> Coefficients:
+        hamiltonian, moves = self._moved(control)
+        return hamiltonian.sensitivity(moves, rises, occupancy, at_stake)
+
+    def pull_back(self, frozen: Frozen, control: Array, rises: Array, occupancy: Array, derivative: Derivative) -> None:
+        """Add what J gains from the coupling through the controls' own terms."""
+        keys, program = self._terms.by_atoms
+        cells, by_atoms = self._population.cells, dict[str, Values]()
+        factors: list[Values] = [*[0.0] * (len(self._terms.parts) - 2), occupancy, frozen.length * cells.volume]
+        with self._population.team.locally():
+            if any(part < len(factors) - 2 for part, _ in keys):
+                by_motion = self.landscape(rises).by_motion(self._controls.flat(control))
+                factors[:-2] = [np.reshape(own, occupancy.shape) if np.ndim(own) else own for own in by_motion]
+            for (part, name), slope in zip(keys, program(self._variables(control)), strict=True):
+                by_atoms[name] = by_atoms.get(name, 0.0) + factors[part] * np.nan_to_num(slope, posinf=0, neginf=0)
+        for name in self._terms.coupled:
+            derivative.add_through(self._terms.atoms[name], frozen, by_atoms.get(name, 0.0) * cells.per_free_volume)
+
+    def landscape(self, rises: Array, variables: Mapping[str, Values] | None = None) -> Landscape:
+        """It needs no communication."""
+        return Landscape.of(self._terms, self._plain.moves, rises, {**self._values, **(variables or {})})
+
+    def best(self, rises: Array, start: Array, is_fresh: bool) -> Array:
+        """The minimiser. Unless the `start` is one for other rises, cells that may have several minima are scanned."""
+        controls, best = self._controls, np.array(start, float)
+        with self._population.team.locally():
+            holding = np.flatnonzero(self._population.room.holding)
+            landscape = self.landscape(rises).among(holding)
+            points = controls.flat(start)[:, holding]
+            if len(holding):
+                points = descend(landscape, controls.region, points, _ACCURACY).points
+            if is_fresh and len(doubtful := np.flatnonzero(landscape.ridges() | (not controls.seems_convex))):
+                points[:, doubtful] = lowest(landscape.among(doubtful), controls.region, points[:, doubtful], _ACCURACY)
+            best.reshape(len(best), -1)[: len(points), holding] = points
+        return best
