@@ -119,12 +119,13 @@ def _range(scheme: Scheme, densities: Iterable[Array], free: Array) -> tuple[flo
 
 
 def _named_controls(population: Population) -> dict[str, str] | None:
-    return {own.name: own.depends_on for own in population.controls} if population.controls.is_named else None
+    found = {own.label: own.depends_on for own in population.controls}
+    return found if population.controls.is_named or set(found.values()) != {POSITION} else None
 
 
 def _constants(scheme: Scheme, best: Trajectory) -> dict[str, float] | None:
     found = {
-        control.name.replace(" ", "_"): float(best.control[0][p, index].flat[0])
+        control.label: float(best.control[0][p, index].flat[0])
         for p, own in enumerate(scheme.problem.populations)
         for index, control in enumerate(own.controls)
         if control.depends_on == NOTHING

@@ -1,6 +1,7 @@
 """The conservative scheme: a chain that chooses its substeps and shows its control."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -70,6 +71,10 @@ class Conservative(Chain):
 
     def ensure_minimum(self, flow: Flow | None = None) -> None:
         """Refuse a Hamiltonian that has none: as far as its terms show, or else a search's flow."""
+
+    def doubts(self, flow: Flow) -> Iterator[str]:
+        """About the controls of a search's flow."""
+        yield from ()
 
     def admissible(self, values: Array) -> Array:
         """One time's value of each name, within its bounds."""

@@ -25,8 +25,10 @@ _FLATTEST = 0.01
 a great change suggests. Less makes its first steps wild, and more lets it underrate its gap."""
 _MARGIN = 0.2
 """In scales, the distance from a bound at which a control is tested."""
-_CAPPED = 0.01
-"""The share of the mass and time at the cap of an infinite bound that shows H to have no minimum."""
+_CAPPED, _RARELY_CAPPED = 0.01, 1e-4
+"""The shares of the mass and time at the cap of an infinite bound that show H to have no minimum, or get a warning."""
+_WELL_SCANNED = 3
+"""With more controls than this, a scan has too few values of each to be trusted."""
 
 
 class General(Conservative):
@@ -163,6 +165,21 @@ class General(Conservative):
                 own.ensure_minimum()
             elif (shares := self.capped_shares(flow, p)).max() > _CAPPED:
                 raise own.unbounded(int(shares.argmax()), f"it grows without end for {shares.max():.0%} of the mass")
+
+    def doubts(self, flow: Flow) -> Iterator[str]:
+        for p, own in enumerate(self._sets):
+            definition, shares = own.population.definition, self.capped_shares(flow, p)
+            if shares.max() > _RARELY_CAPPED:
+                yield (
+                    f"the control {definition.controls.each[shares.argmax()].label} grows without end for "
+                    f"{shares.max():.2%} of the mass, and is cut off there. Give it {definition.key('control.bounds')}"
+                )
+            is_scanned = self.system.has_responses and own.region.movable.sum() <= _WELL_SCANNED
+            if not (own.seems_convex or is_scanned):
+                yield (
+                    f"{definition.effort.label}: the Hamiltonian is not convex in the controls, and a cell may not "
+                    f"have its global minimiser. Try another {definition.key('control.initial')}"
+                )
 
     def capped_shares(self, flow: Flow, index: int) -> Array:
         """By control, the share of a population's mass and time that it spends at the cap of an infinite bound."""

@@ -45,6 +45,8 @@ def local_errors(chain: Chain, flow: Flow, care: Care = Care.START) -> Array:
             errors = measure(chain, flow, np.arange(len(flow.schedule)))
         elif chain.system.reads_density:
             errors[:] = _screened(chain, flow)
+        if chain.couplings.weights and not chain.system.is_game:
+            np.maximum(errors, _miscounts(chain, flow), out=errors)
         flow.local_errors = np.maximum.reduceat(errors, flow.schedule.starts[:-1], axis=1)
     return flow.local_errors[care]
 
@@ -83,6 +85,24 @@ def measure(chain: Chain, flow: Flow, substeps: Array) -> Array:
     if chain.system.can_jam:
         overshoots = LARGEST_ERROR * chain.team.max(overshoots)
     return np.maximum((chain.team.sum(errors) / chain.level.masses)[:, None], overshoots).max(axis=2).T
+
+
+def _miscounts(chain: Chain, flow: Flow) -> Array:
+    """By substep, the share ∫|g||ρ* − ρ| / ∫|g|ρ by which an integral of the controls g misses.
+
+    A planner would give a cell a great control, which counts with all of ρ* although the mass leaves at once.
+    """
+    problem, schedule = chain.problem, flow.schedule
+    pairs = [(p, weight) for p, own in enumerate(problem.populations) for weight in problem.weights_of(own)]
+    sums = np.zeros((2, len(schedule), len(pairs)))
+    for j, (start, end) in enumerate(pairwise(flow.nodes)):
+        frozen, middle = chain.freeze(schedule, j, flow.nodes), (start + end) / 2
+        for index, (p, weight) in enumerate(pairs):
+            size = np.abs(chain.couplings.weights[weight](0.0, frozen[p].coupling.controls)) * chain.cells.volume
+            sums[:, j, index] = np.vdot(size, np.abs(frozen[p].density - middle[p])), np.vdot(size, np.abs(middle[p]))
+    chain.team.check()
+    missed, sizes = chain.team.sum(sums)
+    return (missed / (np.maximum(sizes, schedule.lengths @ sizes / chain.horizon) + 1e-300)).max(axis=1)
 
 
 def _overshoots(change: Array, density: Array, critical: float, coefficients: Coefficients) -> tuple[float, float]:

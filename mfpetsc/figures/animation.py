@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from itertools import cycle
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +11,9 @@ from matplotlib.cm import ScalarMappable
 from PIL import Image
 
 from mfpetsc.figures.canvas import DENSITY_LABEL, doubts_of, headline, literal, new_figure, occupied, raised
+from mfpetsc.figures.controls import has_arrows
 from mfpetsc.figures.curves import curves
-from mfpetsc.figures.planes import Plane, panel_height, scales
+from mfpetsc.figures.planes import draw_snapshot, panel_height, scales
 from mfpetsc.results.archive import Archive, open_result
 from mfpetsc.results.files import aside
 
@@ -54,11 +56,16 @@ def _line_frame(panels: Sequence[Axes], archive: Archive, k: int, peak: float, s
     for view, name, label, colour, line in curves(archive):
         panels[0].plot(x, density := view.slice(name, k), line, color=colour, label=label)
         if name == "density":
-            panels[1].plot(x, np.where(occupied(density, view), view.slice("control", k)[:, 0], np.nan), color=colour)
+            controls = np.where(occupied(density, view)[:, None], view.slice("control", k), np.nan).T
+            names = view.summary.controls_of(view.population) or ["u"]
+            for own, control, dashes in zip(names, controls, cycle(("-", "--", ":", "-."))):
+                panels[1].plot(x, control, dashes, color=colour, label=literal(f"{view.population} {own}".strip()))
     if len(panels[0].lines) > 1:
         panels[0].legend(loc="upper right", frameon=False)
+    if is_named := not all(map(has_arrows, archive.by_population())):
+        panels[1].legend(loc="upper right", frameon=False)
     panels[0].set(ylabel=r"density $\rho$", ylim=(0, 1.1 * peak))
-    panels[1].set(ylabel="control $u$", ylim=(-1.5 * speed, 1.5 * speed))
+    panels[1].set(ylabel="control" if is_named else "control $u$", ylim=(-1.5 * speed, 1.5 * speed))
     for axes in panels:
         axes.locator_params(nbins=5)
         axes.set(xlabel="$x$", xlim=archive.mesh.bounds[0], title=f"$t$ = {archive.times[k]:.3g}")
@@ -70,12 +77,5 @@ def _plane_frame(panels: Sequence[Axes], archive: Archive, k: int, peak: float, 
     for axes, (view, name) in zip(panels, shows, strict=True):
         axes.set_visible(name in view)
         if name in view:
-            density = view.slice(name, k)
-            plane = Plane.through_peak(view, density)
-            shown = plane.draw_density(axes, density, peak)
-            steered = name == "density" and "density_uncontrolled" in view
-            if steered:
-                plane.draw_arrows(axes, density, view.slice("control", k), speed)
-            label = literal(view.population) or ("Controlled" if steered else "No control")
-            axes.set_title(f"{label},  {plane.caption(k)}")
+            shown = draw_snapshot(axes, view, name, k, peak, speed)
     return shown

@@ -83,6 +83,7 @@ def headline(summary: Summary) -> str:
     text = f"{literal(summary.name)}:  $J$ = {with_error(summary.cost, summary.cost_error)}"
     text += " in equilibrium" * (summary.exploitability is not None and summary.is_finished)
     text += f",  without control {free:.4g}" if free not in (None, summary.cost) else ""
+    text += "".join(f",  {literal(name)} = {value:.5g}" for name, value in list((summary.constants or {}).items())[:4])
     return text + ("" if summary.status == "converged" else f"  ({summary.status.replace('_', ' ')})")
 
 

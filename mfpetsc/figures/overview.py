@@ -1,16 +1,21 @@
 """overview.png and overview.pdf."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mfpetsc.figures import spacetime
-from mfpetsc.figures.canvas import DENSITY_LABEL, doubts_of, headline, literal, new_figure, raised, save
+from mfpetsc.figures.canvas import DENSITY_LABEL, doubts_of, headline, new_figure, raised, save
+from mfpetsc.figures.controls import Field, curves_in_time, draw_curves, fields_of
 from mfpetsc.figures.curves import draw_history, draw_moments
-from mfpetsc.figures.planes import Plane, panel_height, scales, snapshots
+from mfpetsc.figures.planes import draw_controls, draw_snapshot, panel_height, scales, snapshots
 from mfpetsc.results.archive import Archive, open_result
+
+Panel = Callable[[Axes], None]
+_COLUMNS = 3
 
 
 def draw_overview(folder: Path) -> Path:
@@ -23,59 +28,68 @@ def overview(archive: Archive) -> Figure:
 
 
 def _line(archive: Archive) -> Figure:
-    summary, views = archive.summary, archive.by_population()
-    figure = new_figure(12, height := 3.8 + 3.2 * len(views), headline(summary), doubts_of(summary))
+    summary, rows = archive.summary, list[list[Panel]]()
+    groups = [_spacetime(view) for view in archive.by_population()]
+    groups[-1] += _curves(archive)
+    for panels in groups:
+        rows += [panels[first : first + _COLUMNS] for first in range(0, len(panels), _COLUMNS)]
+    rows.append([partial(spacetime.draw_profiles, archive=archive), *_courses(archive)])
+    figure = new_figure(12, height := 0.6 + 3.2 * len(rows), headline(summary), doubts_of(summary))
     # Fixed margins: an automatic layout would double the time that this takes.
     margins = {"left": 0.06, "right": 0.965, "wspace": 0.36, "hspace": 0.36}
     margins |= {"bottom": raised(figure, height, 0.56 / height), "top": raised(figure, height, 1 - 0.735 / height)}
-    *rows, bottom = figure.subplots(len(views) + 1, 3, gridspec_kw=margins)
-    for view, row in zip(views, rows, strict=True):
-        _spacetime(figure, row, view)
-    spacetime.draw_profiles(bottom[0], archive)
-    draw_moments(bottom[1], archive)
-    draw_history(bottom[2], summary)
+    places = figure.add_gridspec(len(rows), _COLUMNS, **margins)
+    for row, panels in enumerate(rows):
+        for column, draw in enumerate(panels):
+            draw(figure.add_subplot(places[row, column]))
     return figure
 
 
-def _spacetime(figure: Figure, row: Sequence[Axes], archive: Archive) -> None:
-    compared = "density_uncontrolled" in archive
-    images = {"Density, controlled" if compared else "Density": spacetime.read_image(archive, "density")}
+def _curves(archive: Archive) -> list[Panel]:
+    return [partial(draw_curves, title=title, curves=own) for title, own in curves_in_time(archive).items()]
+
+
+def _courses(archive: Archive) -> list[Panel]:
+    return [partial(draw_moments, archive=archive), partial(draw_history, summary=archive.summary)]
+
+
+def _spacetime(view: Archive) -> list[Panel]:
+    compared = "density_uncontrolled" in view
+    images = {"Density, controlled" if compared else "Density": (own := spacetime.read_image(view, "density"))}
     if compared:
-        images["Density, no control"] = spacetime.read_image(archive, "density_uncontrolled")
-    else:
-        row[1].remove()
+        images["Density, no control"] = spacetime.read_image(view, "density_uncontrolled")
     peak = max(image.max() for image in images.values())
-    for axes, (title, image) in zip(row, images.items(), strict=False):
-        figure.colorbar(spacetime.draw_density(axes, archive, image, title, peak), ax=axes, label=DENSITY_LABEL)
-    control = spacetime.draw_control(row[2], archive, next(iter(images.values())))
-    figure.colorbar(control, ax=row[2], extend="both").ax.set_title("$u$", pad=14)
+
+    def density(title: str, axes: Axes) -> None:
+        shown = spacetime.draw_density(axes, view, images[title], title, peak)
+        axes.figure.colorbar(shown, ax=axes, label=DENSITY_LABEL)
+
+    def control(field: Field, axes: Axes) -> None:
+        axes.figure.colorbar(spacetime.draw_control(axes, view, own, field), ax=axes, extend="both")
+
+    return [*(partial(density, title) for title in images), *(partial(control, field) for field in fields_of(view))]
 
 
 def _planes(archive: Archive) -> Figure:
-    summary, indices = archive.summary, snapshots(archive)
-    compared = "density_uncontrolled" in archive
-    views = archive.by_population()
+    summary, indices, views = archive.summary, snapshots(archive), archive.by_population()
     rows = [(view, "density", upward) for view in views for upward in range(1, archive.mesh.dimension)]
-    rows += [(archive, "density_uncontrolled", 1)] * compared
+    rows += [(archive, "density_uncontrolled", 1)] * ("density_uncontrolled" in archive)
+    fields = [(view, field) for view in views for field in fields_of(view)]
     height = panel_height(archive, 2.6) + 0.75
-    figure = new_figure(12.5, len(rows) * height + 3.1, headline(summary), doubts_of(summary), constrained_layout=True)
-    upper, lower = figure.subfigures(2, 1, height_ratios=[len(rows) * height, 2.7], facecolor="none")
+    heights = [len(rows) * height, *[height] * len(fields), 2.7]
+    figure = new_figure(12.5, sum(heights) + 0.4, headline(summary), doubts_of(summary), constrained_layout=True)
+    upper, *middle, lower = figure.subfigures(len(heights), 1, height_ratios=heights, facecolor="none")
     panels = upper.subplots(len(rows), len(indices), squeeze=False)
     peak, speed = scales(archive, indices)
     for (view, name, upward), row in zip(rows, panels, strict=True):
         for k, axes in zip(indices, row, strict=True):
-            density = view.slice(name, k)
-            plane = Plane.through_peak(view, density, upward)
-            shown = plane.draw_density(axes, density, peak)
-            steered = name == "density" and compared
-            if steered:
-                plane.draw_arrows(axes, density, view.slice("control", k), speed, key=axes is panels[0, 0])
-            axes.set_title(
-                f"{literal(view.population) or ('Controlled' if steered else 'No control')},  {plane.caption(k)}",
-                fontsize="medium",
-            )
+            shown = draw_snapshot(axes, view, name, k, peak, speed, upward, key=axes is panels[0, 0])
     upper.colorbar(shown, ax=panels, label=DENSITY_LABEL, extend="max", shrink=0.9, pad=0.02)
-    moments, history = lower.subplots(1, 2)
-    draw_moments(moments, archive)
-    draw_history(history, summary)
+    for part, (view, field) in zip(middle, fields, strict=True):
+        row = part.subplots(1, len(indices), squeeze=False)[0]
+        shown = draw_controls(row, view, field, indices)
+        part.colorbar(shown, ax=row, label=f"{field.label} (grey: little mass)", extend="both", shrink=0.9, pad=0.02)
+    bottom = [*_curves(archive), *_courses(archive)]
+    for draw, axes in zip(bottom, lower.subplots(1, len(bottom)), strict=True):
+        draw(axes)
     return figure

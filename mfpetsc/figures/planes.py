@@ -1,6 +1,7 @@
 """Panels of a result in two or three dimensions: a plane at one time."""
 
 from bisect import bisect
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 
@@ -10,7 +11,17 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 
 from mfpetsc.arrays import AXES, Array
-from mfpetsc.figures.canvas import DENSITY_COLOURS, EXIT, EXIT_COLOURS, density_scale, occupied, regions
+from mfpetsc.figures.canvas import (
+    DENSITY_COLOURS,
+    EXIT,
+    EXIT_COLOURS,
+    density_scale,
+    literal,
+    occupied,
+    regions,
+    titled,
+)
+from mfpetsc.figures.controls import Field, colouring, has_arrows, is_steered
 from mfpetsc.results.archive import Archive
 
 
@@ -41,6 +52,9 @@ class Plane:
         )
 
     def draw_density(self, axes: Axes, density: Array, peak: float) -> ScalarMappable:
+        return self.draw(axes, np.maximum(density, 0), cmap=DENSITY_COLOURS, norm=density_scale(peak))
+
+    def draw(self, axes: Axes, values: Array, **colours: object) -> ScalarMappable:
         """With obstacles in grey and exits in red."""
         mesh, maps = self.archive.mesh, self.archive.maps
         extent = [
@@ -49,7 +63,7 @@ class Plane:
             for side, end in zip((-1, 1), mesh.line(a)[[0, -1]], strict=True)
         ]
         style = {"origin": "lower", "extent": extent, "interpolation": "nearest"}
-        shown = axes.imshow(np.maximum(self.cut(density), 0), cmap=DENSITY_COLOURS, norm=density_scale(peak), **style)
+        shown = axes.imshow(self.cut(values), **colours, **style)
         if "solid" in maps:
             axes.imshow(np.ma.masked_equal(self.cut(maps["solid"]), 0), cmap="Greys", vmin=0, vmax=3, **style)
         if "wall" in maps:
@@ -104,6 +118,33 @@ class Plane:
         if key and shown.any():
             text = {"labelpos": "E", "fontproperties": {"size": "small"}, "labelsep": 0.05}
             axes.quiverkey(quiver, 0.08, -0.27, speed, f"$|u|$ ≥ {speed:g}", color="black", **text)
+
+
+def draw_snapshot(
+    axes: Axes, view: Archive, name: str, k: int, peak: float, speed: float, upward: int = 1, key: bool = False
+) -> ScalarMappable:
+    """A density at a time node, with the arrows of its control."""
+    density = view.slice(name, k)
+    plane = Plane.through_peak(view, density, upward)
+    shown, steered = plane.draw_density(axes, density, peak), name == "density" and is_steered(view)
+    if steered and has_arrows(view):
+        plane.draw_arrows(axes, density, view.slice("control", k), speed, key)
+    label = literal(view.population) or ("Controlled" if steered else "No control")
+    axes.set_title(f"{label},  {plane.caption(k)}", fontsize="medium")
+    return shown
+
+
+def draw_controls(row: Sequence[Axes], view: Archive, field: Field, indices: list[int]) -> ScalarMappable:
+    """A named control at these time nodes, on one scale."""
+    planes, controls = [], []
+    for k in indices:
+        planes.append(Plane.through_peak(view, density := view.slice("density", k)))
+        controls.append(np.ma.masked_where(~occupied(density, view), view.slice("control", k)[..., field.index]))
+    colours = colouring(np.ma.stack(controls))
+    for axes, plane, control, k in zip(row, planes, controls, indices, strict=True):
+        shown = plane.draw(axes, control, **colours)
+        axes.set_title(titled(view, f"Control {field.label},  {plane.caption(k)}"), fontsize="medium")
+    return shown
 
 
 def snapshots(archive: Archive, count: int = 4) -> list[int]:

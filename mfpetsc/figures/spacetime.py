@@ -1,13 +1,11 @@
 """Panels of a one-dimensional result, with x across and t upward."""
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 
 from mfpetsc.arrays import Array
 from mfpetsc.figures.canvas import (
-    CONTROL_COLOURS,
     DENSITY_COLOURS,
     EXIT_COLOURS,
     NEUTRAL,
@@ -16,13 +14,14 @@ from mfpetsc.figures.canvas import (
     regions,
     titled,
 )
+from mfpetsc.figures.controls import Field, colouring
 from mfpetsc.figures.curves import curves
 from mfpetsc.results.archive import Archive
 
 _ROWS, _COLUMNS = 300, 1000
 
 
-def read_image(archive: Archive, name: str) -> Array:
+def read_image(archive: Archive, name: str, component: int = 0) -> Array:
     """A field at evenly spaced times, thinned to what a figure can show.
 
     Each row is the nearest time node's, so that long steps show as bands and are not smoothed over.
@@ -33,7 +32,7 @@ def read_image(archive: Archive, name: str) -> Array:
         rows: Array | dict[int, Array] = archive.blocks(name)[:, ::stride]
     else:
         rows = {k: archive.slice(name, k)[::stride].copy() for k in set(nearest)}
-    return np.array([rows[k] for k in nearest]).reshape(_ROWS, -1)
+    return np.array([rows[k] for k in nearest]).reshape(_ROWS, len(rows[nearest[0]]), -1)[..., component]
 
 
 def _show(axes: Axes, archive: Archive, image: Array, title: str, **style: object) -> ScalarMappable:
@@ -55,11 +54,9 @@ def draw_density(axes: Axes, archive: Archive, image: Array, title: str, peak: f
     return _show(axes, archive, np.maximum(image, 0), title, cmap=DENSITY_COLOURS, norm=density_scale(peak))
 
 
-def draw_control(axes: Axes, archive: Archive, density: Array) -> ScalarMappable:
-    control = np.ma.masked_where(~occupied(density, archive, axis=1), read_image(archive, "control"))
-    limit = float(np.quantile(np.abs(control.compressed()), 0.995)) or 1.0
-    colours = colormaps[CONTROL_COLOURS].with_extremes(bad="0.8")
-    return _show(axes, archive, control, "Control (grey: no mass)", cmap=colours, vmin=-limit, vmax=limit)
+def draw_control(axes: Axes, archive: Archive, density: Array, field: Field) -> ScalarMappable:
+    control = np.ma.masked_where(~occupied(density, archive, axis=1), read_image(archive, "control", field.index))
+    return _show(axes, archive, control, f"Control {field.label} (grey: little mass)", **colouring(control))
 
 
 def draw_profiles(axes: Axes, archive: Archive) -> None:

@@ -149,8 +149,8 @@ class ControlSet:
             if wrong.any() and own.depends_on == POSITION:
                 part, place = np.argwhere(wrong)[0]
                 raise InputError(
-                    f"{self.terms.labels[part]}: it is not defined at {own.name} = {line[place]:.3g}. "
-                    f"Keep {own.name} from there with {key}, or guard it with max, min or where"
+                    f"{self.terms.labels[part]}: it is not defined at {own.label} = {line[place]:.3g}. "
+                    f"Keep {own.label} from there with {key}, or guard it with max, min or where"
                 )
             slopes = np.diff(parts, axis=1) / np.diff(line)[:, None]
             rounding = _STRAIGHT * np.abs(parts).max(axis=1, keepdims=True) / np.diff(line).min()
@@ -161,7 +161,7 @@ class ControlSet:
                 raise self.unbounded(index, "it is unbounded, and the cost is linear in it or free of it")
 
     def unbounded(self, index: int, evidence: str) -> InputError:
-        own, name = self.population.definition, self._controls.names[index]
+        own, name = self.population.definition, self._controls.each[index].label
         return InputError(
             f"{self.population.level.problem.origin}: the Hamiltonian has no minimum in the control '{name}': "
             f"{evidence}. Bound it with {own.key('control.bounds')} or {own.key('control.limit')}, or give it a cost "

@@ -78,7 +78,8 @@ class ControlTerms:
         elif problem.game:
             raise InputError(
                 f"{term.label}: in a game an agent pays this divided by rho, which has no limit at rho = 0. "
-                f"Write it as rho times what one agent pays, as in {self.names[0].split()[0]}^2 * rho"
+                "Write it as rho times what one agent pays, "
+                f"as in {population.definition.controls.each[0].label}^2 * rho"
             )
         if "rho" not in term.names:
             return ZERO, empty

@@ -21,6 +21,8 @@ from mfpetsc.solvers.pointwise import descend, lowest
 
 _ACCURACY = 0.003
 """Of a minimiser, as a share of the way to it."""
+_SCANNED, _ON_RIDGES = 350, 50
+"""The points of a scan for the global minimiser. Fewer do where H is convex to each side of a ridge."""
 
 
 class GeneralHamiltonian:
@@ -30,6 +32,7 @@ class GeneralHamiltonian:
         self.coefficients = plain.coefficients
         self._controls, self._terms, self._plain, self._values = controls, controls.terms, plain, values
         self._population, self._grid = controls.population, controls.population.grid
+        self._steers_noise = any(tree != ZERO for tree in self._terms.parts[len(self._grid.axes) : -2])
         self._last: tuple[Array, list[Values]] | None = None
 
     def _variables(self, control: Array) -> dict[str, Values]:
@@ -49,7 +52,8 @@ class GeneralHamiltonian:
         if (is_finite := np.isfinite(values)).all():
             return values
         if (wrong := ~is_finite & self._population.room.holding).any():
-            at = "".join(f", {name} = {np.asarray(variables[name])[wrong][0]:.3g}" for name in self._terms.names)
+            controls = self._population.definition.controls
+            at = "".join(f", {own.label} = {np.asarray(variables[own.name])[wrong][0]:.3g}" for own in controls)
             raise BreakdownError(
                 f"{label}: it is not finite at {describe_point(self._grid.positions, wrong)}, t = {variables['t']:.6g}"
                 f"{at}. Narrow {self._population.definition.key('control.bounds')}, or guard it with max, min or where"
@@ -59,7 +63,7 @@ class GeneralHamiltonian:
     def _moved(self, control: Array) -> tuple[Hamiltonian, Array]:
         """The plain one with the controls' diffusion, and the moves of their pushes."""
         parts, axes, hamiltonian = self._parts(control), self._grid.axes, self._plain
-        if any(tree != ZERO for tree in self._terms.parts[len(axes) : -2]):
+        if self._steers_noise:
             coefficients = Coefficients(self.coefficients.planes.copy())
             for axis in axes:
                 coefficients.diffusion[axis] += parts[len(axes) + axis]
@@ -117,6 +121,8 @@ class GeneralHamiltonian:
             if len(holding):
                 points = descend(landscape, controls.region, points, _ACCURACY).points
             if is_fresh and len(doubtful := np.flatnonzero(landscape.ridges() | (not controls.seems_convex))):
-                points[:, doubtful] = lowest(landscape.among(doubtful), controls.region, points[:, doubtful], _ACCURACY)
+                scanned = _ON_RIDGES if controls.seems_convex and not self._steers_noise else _SCANNED
+                rivals = landscape.among(doubtful)
+                points[:, doubtful] = lowest(rivals, controls.region, points[:, doubtful], _ACCURACY, scanned)
             best.reshape(len(best), -1)[: len(points), holding] = points
         return best

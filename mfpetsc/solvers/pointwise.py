@@ -212,11 +212,11 @@ def descend(landscape: Landscape, region: Region, start: Array, accuracy: float)
     return Minimum(*(np.concatenate(same, axis=-1) for same in zip(*(vars(p).values() for p in parts), strict=True)))
 
 
-def lowest(landscape: Landscape, region: Region, found: Array, accuracy: float) -> Array:
-    """The global minima: the best of those `found`, and of those in the deepest valleys of a scan."""
+def lowest(landscape: Landscape, region: Region, found: Array, accuracy: float, scanned: int) -> Array:
+    """The global minima: the best of those `found`, and of those in the deepest valleys among `scanned` points."""
     if region.movable.sum() > _MOST_SCANNED:
         return found
-    lines, best = region.lines(), found.copy()
+    lines, best = region.lines(scanned), found.copy()
     shape, grid = [len(line) for line in lines], np.reshape(np.meshgrid(*lines, indexing="ij"), (len(lines), -1, 1))
     starts, owners = [], []
     for first in range(0, found.shape[1], size := _CACHED // grid.shape[1]):

@@ -12,8 +12,8 @@ rounding of single precision."""
 _BISECTIONS = 40
 _STRIDE = 4
 """A step may be so many times as long as the scale and the point's own size together."""
-_SCANNED, _MOST_ON_A_LINE, _FARTHEST = 350, 65, 256
-"""A scan has about so many points, at most so many for each unknown, and reaches so many scales far."""
+_MOST_ON_A_LINE, _FARTHEST = 65, 256
+"""A scan has at most so many values of each unknown, and reaches so many scales far."""
 _NARROW, _FINEST = 8, 1 / 16
 """Bounds that are up to so many scales apart are scanned evenly. Others geometrically, down to this share of one."""
 
@@ -72,10 +72,10 @@ class Region:
             return np.full(points.shape, 2 * self.radius)
         return np.minimum(self.upper - self.lower, _STRIDE * (self.scale + np.abs(points))) + 1e-100
 
-    def lines(self) -> list[Array]:
-        """By movable unknown, the values of a scan. They include its ends and zero."""
+    def lines(self, points: int) -> list[Array]:
+        """By movable unknown, the values of a scan of about so many points. They include its ends and zero."""
         unknowns = np.flatnonzero(self.movable)
-        count = min(round(_SCANNED ** (1 / len(unknowns))), _MOST_ON_A_LINE)
+        count = min(max(round(points ** (1 / len(unknowns))), 2), _MOST_ON_A_LINE)
         return [self.line(unknown, count) for unknown in unknowns]
 
     def line(self, unknown: int, count: int) -> Array:

@@ -19,6 +19,8 @@ _EXPLOITABLE, _WIDE_BAR = 0.01, 0.05
 """The shares of J from which an exploitability, and an error bar, get a warning."""
 _NO_COST = 1e-7
 """A smaller error per unit of mass gets none, even if J is zero."""
+_PERFECT_FIT = 1e-3
+"""Constants that fit data make J nearly zero. Its bar is then held against this share of the cost without them."""
 
 
 class ConservativeMethod(Method["Conservative"]):
@@ -85,6 +87,8 @@ class ConservativeMethod(Method["Conservative"]):
 
         assert isinstance(outcome.trajectory, Flow)
         yield from doubts(scheme, outcome.trajectory)
+        if outcome.status == "converged":
+            yield from scheme.doubts(outcome.trajectory)
         bar, cost = outcome.error, outcome.trajectory.cost
         if (
             outcome.status == "converged"
@@ -97,7 +101,9 @@ class ConservativeMethod(Method["Conservative"]):
             )
         if not bar and outcome.status in ("converged", "simulated") and scheme.problem.solver.levels != 1:
             yield "there is no error bar, since no other grid could be solved. Raise domain.points and time.steps"
-        if bar and bar.space + bar.time > max(_WIDE_BAR * abs(cost), _NO_COST * scheme.level.mass):
+        unfitted = outcome.idle.cost if outcome.idle and scheme.problem.has_constants else 0.0
+        size = max(abs(cost), _PERFECT_FIT * abs(unfitted))
+        if bar and bar.space + bar.time > max(_WIDE_BAR * size, _NO_COST * scheme.level.mass):
             parts = {"domain.points": bar.space, "time.steps": bar.time}
             keys = " and ".join(key for key, part in parts.items() if part > sum(parts.values()) / 4)
             yield f"the cost changes much from one level to the next. Raise {keys}, or set solver.accuracy"

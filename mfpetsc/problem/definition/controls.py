@@ -32,12 +32,10 @@ def declared_controls(holder: Entry, dimension: int, place: Collection[str]) -> 
     initial = table.get("initial", [0] * count)
     starts = [initial] * count if is_named and not isinstance(initial.value, list) else initial.items(count, meaning)
     variables = {POSITION: ("t", *place), TIME: ("t",), NOTHING: ()}
-    each = zip(names, kinds, bounds, starts, strict=True)
-    return Controls(
-        tuple(Control(name, kind, *ends, start.term(variables[kind])) for name, kind, ends, start in each),
-        limit,
-        is_named,
-    )
+    labels = [name.replace(" ", "_") for name in names] if is_named or dimension > 1 else ["u"]
+    each = zip(names, labels, kinds, bounds, starts, strict=True)
+    controls = (Control(name, word, kind, *ends, start.term(variables[kind])) for name, word, kind, ends, start in each)
+    return Controls(tuple(controls), limit, is_named)
 
 
 def _names(entry: Entry, taken: set[str]) -> list[str]:

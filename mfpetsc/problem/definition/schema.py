@@ -105,7 +105,10 @@ POSITION, TIME, NOTHING = "position", "t", "nothing"
 
 @dataclass(frozen=True)
 class Control:
+    """Its `label` is the name that the user sees. That of u differs, since no expression may use it."""
+
     name: str
+    label: str
     depends_on: str
     lower: float
     upper: float
@@ -260,6 +263,10 @@ class Specification:
     @property
     def has_final(self) -> bool:
         return any(population.final for population in self.populations)
+
+    @property
+    def has_constants(self) -> bool:
+        return any(control.depends_on == NOTHING for own in self.populations for control in own.controls)
 
     @property
     def horizon(self) -> float:
