@@ -133,6 +133,21 @@ def models(repeats: int) -> Iterator[Row]:
         yield slower(f"{what} to an accuracy of 10⁻³", sharp, "its first grid", plain)
 
 
+def controls(repeats: int) -> Iterator[Row]:
+    for name, names in (("steering-1d", ["v"]), ("steering-2d", ["v", "w"])):
+        squares = f"({' + '.join(f'{own}^2' for own in names)})"
+        named = {"control.names": names, "model.drift": names}
+        variants = (
+            {"cost.gamma": 0.5},
+            named | {"cost.running": f"(far + 0.5 * {squares}) * rho"},
+            named | {"cost.running": f"(far + 0.5 * {squares} + 0.1 * {squares}^2) * rho"},
+        )
+        commands = (Command("run", str(PROBLEMS / f"{name}.toml"), own) for own in variants)
+        plain, quadratic, quartic = alternate(repeats, *commands)
+        yield slower(f"{name}, with named controls", quadratic, "with u", plain, 1.3)
+        yield slower("the same with a quartic effort", quartic, "with u", plain, 3)
+
+
 def sznajd(repeats: int) -> Iterator[Row]:
     runs = (Command("run", "sznajd", {"solver.method": method}) for method in ("paper", "conservative"))
     paper, default, scipy = alternate(repeats, *runs, scipy_actions("sznajd", {}, 7600, 100))
@@ -223,10 +238,8 @@ def _repeat(count: int, work: Callable[..., object], *arguments: object) -> None
         work(*arguments)
 
 
-GROUPS = {
-    group.__name__: group
-    for group in (cases, large, quiet, loops, ranks, models, sznajd, line, plane, box, kernel, gradient, products)
-}
+WHOLE_RUNS = (cases, large, quiet, loops, ranks, models, controls, sznajd)
+GROUPS = {group.__name__: group for group in (*WHOLE_RUNS, line, plane, box, kernel, gradient, products)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -15,7 +15,6 @@ from mfpetsc.figures.planes import draw_controls, draw_snapshot, panel_height, s
 from mfpetsc.results.archive import Archive, open_result
 
 Panel = Callable[[Axes], None]
-_COLUMNS = 3
 
 
 def draw_overview(folder: Path) -> Path:
@@ -31,14 +30,15 @@ def _line(archive: Archive) -> Figure:
     summary, rows = archive.summary, list[list[Panel]]()
     groups = [_spacetime(view) for view in archive.by_population()]
     groups[-1] += _curves(archive)
+    columns = 4 if any(len(panels) == 4 for panels in groups) else 3
     for panels in groups:
-        rows += [panels[first : first + _COLUMNS] for first in range(0, len(panels), _COLUMNS)]
+        rows += [panels[first : first + columns] for first in range(0, len(panels), columns)]
     rows.append([partial(spacetime.draw_profiles, archive=archive), *_courses(archive)])
-    figure = new_figure(12, height := 0.6 + 3.2 * len(rows), headline(summary), doubts_of(summary))
+    figure = new_figure(4 * columns, height := 0.6 + 3.2 * len(rows), headline(summary), doubts_of(summary))
     # Fixed margins: an automatic layout would double the time that this takes.
     margins = {"left": 0.06, "right": 0.965, "wspace": 0.36, "hspace": 0.36}
     margins |= {"bottom": raised(figure, height, 0.56 / height), "top": raised(figure, height, 1 - 0.735 / height)}
-    places = figure.add_gridspec(len(rows), _COLUMNS, **margins)
+    places = figure.add_gridspec(len(rows), columns, **margins)
     for row, panels in enumerate(rows):
         for column, draw in enumerate(panels):
             draw(figure.add_subplot(places[row, column]))
