@@ -58,6 +58,14 @@ def test_loops_of_the_hamiltonian_agree_also_at_closed_faces_and_without_selecti
     assert_alike("coefficient_slopes", *slopes, control, rises, random.random(shape), *sides, tolerance=1e-9)
 
 
+@given(SHAPES, st.sampled_from([1, 6]), st.sampled_from([0, 1]))
+def test_ramps_agree(shape, planes, noise):
+    random = np.random.default_rng(0)
+    rows, push = random.normal(size=(4, 4, shape[-1])), random.normal(size=shape)
+    rows[3, 1:3] = noise * np.abs(rows[3, 1:3])
+    assert_alike("ramps", np.zeros((planes, *shape)), rows, push, random.random(shape), 0.3, tolerance=1e-10)
+
+
 @given(SHAPES, st.booleans())
 def test_products_with_a_stencil_agree(shape, transposed):
     random = np.random.default_rng(0)

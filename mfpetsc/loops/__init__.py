@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from mfpetsc.loops import moves as _moves
 from mfpetsc.loops import plain as _plain
 
-_VERSION = 2
+_VERSION = 3
 """Of the functions' arguments. `compiled.pyx` states it too."""
 
 if not TYPE_CHECKING:
@@ -33,3 +33,4 @@ best_moves = _moves.best_moves
 move_weights = _moves.move_weights
 coefficient_slopes = _moves.coefficient_slopes
 net_control = _moves.net_control
+ramps = _moves.ramps

@@ -304,3 +304,51 @@ cdef wide net_run(Out net, In control, Axis a) noexcept nogil:
 def net_control(net, control, ahead, behind, congestion, faces, double blend):
     cdef Axis a = axis_of(ahead, behind, congestion, faces, blend)
     net_run(data(net, a.size, True), data(control, 3 * a.size), a)
+
+
+cdef inline void ramps_at(
+    Out out, Count planes, In rows, Count n, double push, double diffusion, double blend, bint slopes
+) noexcept nogil:
+    cdef double widening = rows[14 * n], threshold = rows[13 * n] + widening * diffusion + 1e-100
+    cdef double width = blend * threshold, per_width = 0.5 / width, velocity, selectivity, gain, share, bend, across
+    cdef double value = rows[12 * n] * push + rows[15 * n] * diffusion
+    cdef double by_push = rows[12 * n], by_diffusion = rows[15 * n], first = 0, mixed = 0, second = 0
+    cdef int k
+    for k in range(4):
+        selectivity, gain = rows[(4 + k) * n], rows[(8 + k) * n]
+        velocity = rows[k * n] + selectivity * push
+        share = within(0.5 + (velocity - threshold) * per_width, 0, 1)
+        value += gain * (width * share * share + max(velocity - threshold - width, 0.0))
+        bend = gain * per_width if share * (1 - share) > 0 else 0.0
+        across = -2 * blend * velocity * per_width * widening if share * (1 - share) > 0 else 0.0
+        by_push += gain * share * selectivity
+        by_diffusion += widening * gain * share * (blend * (1 - share) - 1)
+        first += bend * selectivity * selectivity
+        mixed += bend * selectivity * across
+        second += bend * across * across
+    out[0] = value
+    if slopes:
+        out[planes], out[2 * planes] = by_push, by_diffusion
+        out[3 * planes], out[4 * planes], out[5 * planes] = first, mixed, second
+
+
+cdef wide ramps_run(
+    Out out, Count size, In rows, Count n, In push, In diffusion, double blend, bint slopes
+) noexcept nogil:
+    cdef Count i
+    if slopes:
+        for i in range(n):
+            ramps_at(out + i, size, rows + i, n, push[i], diffusion[i], blend, True)
+    else:
+        for i in range(n):
+            ramps_at(out + i, size, rows + i, n, push[i], diffusion[i], blend, False)
+
+
+def ramps(out, rows, push, diffusion, double blend):
+    cdef Block block = block_of(push, 0)
+    cdef bint slopes = len(out) > 1
+    cdef Count k, n = block.run, size = block.size
+    cdef double *found = data(out, (6 if slopes else 1) * size, True)
+    cdef In own = data(rows, 16 * n), pushes = data(push, size), added = data(diffusion, size)
+    for k in range(size // n):
+        ramps_run(found + k * n, size, own, n, pushes + k * n, added + k * n, blend, slopes)

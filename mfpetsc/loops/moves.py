@@ -206,3 +206,25 @@ def net_control(
     for move, side in PARTS[2:]:
         change = moves.beyond(control, move, side).velocity - moves.beyond(alike, move, side).velocity
         net += side * change / moves.selectivity[move] * (moves.selectivity[move] != _LEAST_SELECTIVITY)
+
+
+def ramps(out: Array, rows: Array, push: Array, diffusion: Array, blend: float) -> None:
+    """What equal moves with this push u and added diffusion D add to H. `model/landscape.py` explains the `rows`.
+
+    `out` gets the value and, if it has six planes, the derivatives in u, D, uu, uD and DD. Points may have axes before
+    that of the cells.
+    """
+    velocity, selectivity, gains, (linear, threshold, widening, bend) = rows.reshape(4, 4, -1)
+    threshold = (threshold + widening * diffusion)[..., None, :] + _TINY
+    velocity = velocity + selectivity * push[..., None, :]
+    width = blend * threshold
+    share = np.clip(0.5 + (velocity - threshold) * (0.5 / width), 0, 1)
+    heights = width * share**2 + np.maximum(velocity - threshold - width, 0)
+    out[0] = linear * push + bend * diffusion + (gains * heights).sum(axis=-2)
+    if len(out) > 1:
+        is_within = (share > 0) & (share < 1)
+        bends = gains * is_within * (0.5 / width)
+        across = -velocity * is_within / threshold * widening  # Φ₊ is homogeneous in v and θ.
+        out[1] = linear + (gains * share * selectivity).sum(axis=-2)
+        out[2] = bend + widening * (gains * share * (blend * (1 - share) - 1)).sum(axis=-2)
+        out[3:] = [(bends * pair).sum(axis=-2) for pair in (selectivity**2, selectivity * across, across**2)]

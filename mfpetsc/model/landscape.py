@@ -12,6 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
+import mfpetsc.loops as loops
 from mfpetsc.arrays import Array, Values
 from mfpetsc.loops.moves import PARTS, Moves
 from mfpetsc.model.control_terms import ControlTerms
@@ -24,36 +25,8 @@ _RIDGE = 0.05
 """From this relative fall of the gain across a cell, H may have a minimum to each side."""
 _HUGE = 1e30
 """Stands for an infinite derivative."""
-
-
-class _Ramps:
-    """Φ₊ of the four velocities along one axis, and its `share` φ₊."""
-
-    def __init__(self, rows: Array, push: Values, diffusion: Values) -> None:
-        velocity, self.selectivity, self.gains, (self.linear, threshold, self.widening, self.bend) = rows
-        self.threshold = (threshold + self.widening * diffusion)[..., None, :] + 1e-100
-        self.velocity = velocity + self.selectivity * (np.asarray(push)[..., None, :] if np.ndim(push) else push)
-        self._beyond, self._width = self.velocity - self.threshold, BLEND * self.threshold
-        self.share = np.minimum(np.maximum(0.5 + self._beyond * (0.5 / self._width), 0), 1)
-        self._plain = self.linear * push + self.bend * diffusion
-
-    def value(self) -> Array:
-        ramps = self._width * self.share**2 + np.maximum(self._beyond - self._width, 0)
-        return self._plain + (self.gains * ramps).sum(axis=-2)
-
-    def by_push(self) -> Array:
-        return self.linear + (self.gains * self.share * self.selectivity).sum(axis=0)
-
-    def by_diffusion(self) -> Array:
-        return self.bend + self.widening * (self.gains * self.share * (BLEND * (1 - self.share) - 1)).sum(axis=0)
-
-    def second(self, of_push: Values, of_diffusion: Values) -> tuple[Array, Array]:
-        """Factors c and e of the Hessian Σ c e eᵀ, given the gradients of u and D. Φ₊ is homogeneous in v and θ."""
-        is_within = (self.share > 0) & (self.share < 1)
-        along = self.selectivity * of_push
-        if np.ndim(of_diffusion):
-            along = along - is_within * self.velocity / self.threshold * self.widening * of_diffusion
-        return self.gains * is_within * (0.5 / self._width), along
+_VALUE, _BY_PUSH, _BY_DIFFUSION, _SECOND = 0, 1, 2, slice(3, None)
+"""The planes that `loops.ramps` writes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,20 +79,28 @@ class Landscape:
         return [(control, place) for (control, _), place in zip(self.terms.kinks, places, strict=True)]
 
     def among(self, problems: Array | slice) -> "Landscape":
-        return replace(self, data=self.data[:, problems], pull=None if self.pull is None else self.pull[..., problems])
+        return replace(
+            self, data=_columns(self.data, problems), pull=None if self.pull is None else self.pull[..., problems]
+        )
 
     def _variables(self, points: Array) -> dict[str, Values]:
         names, rows = [*self.terms.names, *self.terms.variables], [*points, *self.data[_PER_AXIS * self._dimension :]]
         return {"t": self.time, **dict(zip(names, rows, strict=False))}
 
-    def _ramps(self, outputs: Sequence[Values]) -> dict[int, _Ramps]:
-        return {axis: _Ramps(rows, outputs[axis], outputs[self._dimension + axis]) for axis, rows in self._axes.items()}
+    def _ramps(self, outputs: Sequence[Values], shape: tuple[int, ...], planes: int = 6) -> dict[int, Array]:
+        """By axis, T and its derivatives."""
+        found, given = {}, np.empty((2, *shape))
+        for axis, rows in self._axes.items() if given.size else ():
+            given[0], given[1] = outputs[axis], outputs[self._dimension + axis]
+            found[axis] = np.empty((planes, *shape))
+            loops.ramps(found[axis], rows, given[0], given[1], BLEND)
+        return found
 
     def value(self, points: Array) -> Array:
         outputs = self.terms.of_outputs(self._variables(points))
         total = np.zeros(points.shape[1:]) + outputs[-1]
-        for ramps in self._ramps(outputs).values():
-            total += ramps.value()
+        for ramps in self._ramps(outputs, total.shape, 1).values():
+            total += ramps[_VALUE]
         for own, *pull in () if self.pull is None else zip(points, *self.pull, strict=True):
             anchor, tilt, stiffness = pull
             total += (own - anchor) * (tilt + stiffness / 2 * (own - anchor))
@@ -129,8 +110,9 @@ class Landscape:
     def by_motion(self, points: Array) -> list[Values]:
         """The derivatives of H in the pushes and in the diffusions."""
         found: list[Values] = [0.0] * (2 * self._dimension)
-        for axis, ramps in self._ramps(self.terms.of_outputs(self._variables(points))).items():
-            found[axis], found[self._dimension + axis] = ramps.by_push(), ramps.by_diffusion()
+        outputs = self.terms.of_outputs(self._variables(points))
+        for axis, ramps in self._ramps(outputs, points.shape[1:]).items():
+            found[axis], found[self._dimension + axis] = ramps[_BY_PUSH], ramps[_BY_DIFFUSION]
         return found
 
     def slopes(self, points: Array) -> tuple[Array, Array]:
@@ -150,17 +132,17 @@ class Landscape:
         for key in (key for key in keys if len(key) == 2):
             gradients[key] = jets[key]
         gradients, of_motion, factors = _finite(gradients), np.zeros(points.shape), {count - 1: np.ones(1)}
-        for axis, ramps in self._ramps([jets[output,] for output in range(count)]).items():
+        for axis, ramps in self._ramps([jets[output,] for output in range(count)], points.shape[1:]).items():
             noise = self._dimension + axis
-            has_noise = self.terms.outputs[noise] != ZERO
-            factors[axis] = ramps.by_push()
-            of_motion += factors[axis] * gradients[axis]
-            if has_noise:
-                factors[noise] = ramps.by_diffusion()
-                of_motion += factors[noise] * gradients[noise]
+            factors[axis], factors[noise] = ramps[_BY_PUSH], ramps[_BY_DIFFUSION]
+            (twice, mixed, by_noise), of_push, of_noise = ramps[_SECOND], gradients[axis], gradients[noise]
+            of_motion += factors[axis] * of_push
             if second:
-                bends, along = ramps.second(gradients[axis, :, None], gradients[noise, :, None] if has_noise else 0.0)
-                hessian += np.einsum("irc,jrc->ijc", bends * along, along)
+                hessian += (twice * of_push)[:, None] * of_push
+            if self.terms.outputs[noise] != ZERO:
+                of_motion += factors[noise] * of_noise
+                hessian += (mixed * of_push + by_noise * of_noise)[:, None] * of_noise
+                hessian += (mixed * of_noise)[:, None] * of_push
         for output, row, column in (key for key in keys if len(key) == 3 and second):
             hessian[row, column] += factors[output] * _finite(jets[output, row, column])
             hessian[column, row] = hessian[row, column]
@@ -174,6 +156,11 @@ class Landscape:
             least = _RIDGE * (self.terms.outputs[self._dimension + axis] == ZERO)
             found |= backward - forward > least * (np.abs(forward) + np.abs(backward))
         return found
+
+
+def _columns(data: Array, chosen: Array | slice) -> Array:
+    """In C's order, which indexing would not give."""
+    return np.ascontiguousarray(data[:, chosen]) if isinstance(chosen, slice) else data.take(chosen, axis=1)
 
 
 def _finite(values: Values) -> Array:
