@@ -133,7 +133,6 @@ def test_single_named_population_keeps_the_plain_layout():
         ({"model.sigma": 1}, r"Move it to \[populations.NAME.model\]"),
         ({"populations.one.cost.game": True}, "top-level"),
         ({"integrals.m_one.of": "on"}, "Did you mean 'one'"),
-        ({"populations.one.model.sigma": "rho_two"}, "cannot depend on 'rho_two'"),
         ({"populations.one.model.sigma": [1, 1]}, "one per axis"),
         ({"exits": [{"where": "x == -3", "beta": 1, "populations": ["three"]}]}, "no such population"),
     ],

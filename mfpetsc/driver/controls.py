@@ -68,7 +68,7 @@ def _ensure_same_controls(archive: Archive, scheme: Scheme) -> None:
     for own, group in zip(scheme.problem.populations, scheme.problem.groups, strict=True):
         if summary := archive.notes.summary:
             stored = list(summary.controls_of(group) or AXES[: archive.mesh.dimension])
-            wanted = own.controls.names if own.controls.is_named else AXES[: len(own.controls)]
+            wanted = own.controls.names if own.controls.is_named else list(AXES[: len(own.controls)])
             is_moved = stored != wanted and set(stored) == set(wanted)
             if archive.mesh.dimension == scheme.grid.mesh.dimension and (len(stored) != len(wanted) or is_moved):
                 raise InputError(
