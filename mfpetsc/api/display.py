@@ -36,6 +36,7 @@ def figures_of(summary: Summary) -> Rows:
         "without control": summary.cost_uncontrolled,
         **{f"cost of {name}": own.cost for name, own in (summary.populations or {}).items()},
         **(summary.constants or {}),
+        **(summary.prices or {}),
         "exploitability": summary.exploitability,
         "final distance": summary.final_distance,
         "initial mass": summary.mass_initial,

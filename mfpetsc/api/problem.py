@@ -37,19 +37,21 @@ class Problem:
         integrals: Tables | None = None,
         populations: Mapping[str, Tables] | None = None,
         states: Tables | None = None,
+        entrances: Sequence[Tables] = (),
+        prices: Tables | None = None,
         name: str = "problem",
     ) -> None:
         given = {"domain": domain, "time": time, "model": model, "cost": cost}
         tables = {key: table for key, table in given.items() if table is not None}
         optional = {"exits": exits, "parameters": parameters, "fields": fields, "control": control, "solver": solver}
         optional |= {"integrals": integrals, "populations": populations, "states": states}
+        optional |= {"entrances": entrances, "prices": prices}
         self.name = name
         self._task = define(tables | {k: v for k, v in optional.items() if v}, {}, name, name, Path.cwd(), METHODS)
 
     @property
     def _title(self) -> str:
-        problem = self._task.specification
-        return f"Problem {self.name}: {problem.mesh.label}, {problem.steps} steps"
+        return f"Problem {self.name}: {self._task.specification.label}"
 
     def __repr__(self) -> str:
         return f"<{self._title}>"

@@ -21,7 +21,7 @@ from mfpetsc.errors import InputError
 from mfpetsc.parallel.team import Comm, Team, subteam
 from mfpetsc.results.archive import Archive, Held, open_result, read_summary
 from mfpetsc.results.folder import Folder
-from mfpetsc.results.record import MOVES_NAME, NET_CONTROL, STEP_CONTROL, Record, Series, stored_name
+from mfpetsc.results.record import MOVES_NAME, NET_CONTROL, PRICES, STATES, STEP_CONTROL, Record, Series, stored_name
 
 if TYPE_CHECKING:
     import xarray
@@ -34,7 +34,7 @@ class Solution:
     """A control with its density and adjoint. `summary` holds what summary.json does.
 
     Fields are shaped (t, z, y, x), less the axes not in use; `control` has a last axis with one entry for each
-    name, or else for each axis. `states` gives each finite-dimensional state over t.
+    name, or else for each axis. `states` and `prices` give each by its name, over t.
     `populations` gives each named population as a `Solution` with its own fields and costs.
     """
 
@@ -51,14 +51,17 @@ class Solution:
         self.x: Array = lines[0]
         self.y: Array | None = lines.get(1)
         self.z: Array | None = lines.get(2)
-        self.states: dict[str, Array] = {name.partition("/")[2]: values for name, values in record.curves.items()}
+        curves = [(path.split("/"), values) for path, values in record.curves.items()]
+        self.states: dict[str, Array] = {name: values for (group, name), values in curves if group == STATES}
+        self.prices: dict[str, Array] = {name: values for (group, name), values in curves if group == PRICES}
 
     def __repr__(self) -> str:
         return f"<Solution {self.summary['name']}: {self.status}, cost {self.cost:.6g}>"
 
     @property
     def _title(self) -> str:
-        return f"Solution {self.summary['name']}: {self._record.mesh.label}, {len(self.t) - 1} steps"
+        steps = f"{len(self.t) - 1} steps" if len(self.t) > 1 else "stationary"
+        return f"Solution {self.summary['name']}: {self._record.mesh.label}, {steps}"
 
     def __str__(self) -> str:
         return as_text(self._title, figures_of(self._record.summary))
@@ -117,16 +120,18 @@ class Solution:
         points = points[..., None] if bare else points
         if points.shape[-1:] != (mesh.dimension,):
             raise InputError(f"the last axis of position must have length {mesh.dimension}, not shape {points.shape}")
-        time = np.asarray(t, float)
+        time, times = np.asarray(t, float), self.t
+        if len(times) == 1:  # It holds at all times.
+            time, times, values = 0 * time, np.array([0.0, 1.0]), np.broadcast_to(values, (2, *values.shape[1:]))
         self._warn_if_outside(time, points)
-        first = int(np.clip(np.searchsorted(self.t, time.min()) - 1, 0, len(self.t) - 2))
-        span = slice(first, max(first + 2, int(np.searchsorted(self.t, time.max())) + 1))
+        first = int(np.clip(np.searchsorted(times, time.min()) - 1, 0, len(times) - 2))
+        span = slice(first, max(first + 2, int(np.searchsorted(times, time.max())) + 1))
         values, lines = np.moveaxis(values[span], -1, 0), [mesh.line(axis) for axis in range(mesh.dimension)]
         for axis in np.flatnonzero(mesh.periodic):
             lines[axis] = np.append(lines[axis], mesh.bounds[axis][1])
             values = np.concatenate([values, values[along(axis, [0])]], axis=-1 - axis)
         inside = [mesh.confined(points[..., axis], axis) for axis in range(mesh.dimension)]
-        found = interpolate([self.t[span], *lines[::-1]], np.moveaxis(values, 0, -1), [time, *inside[::-1]])
+        found = interpolate([times[span], *lines[::-1]], np.moveaxis(values, 0, -1), [time, *inside[::-1]])
         return found[..., 0] if bare and found.shape[-1] == 1 else found
 
     def _warn_if_outside(self, time: Array, points: Array) -> None:
@@ -152,7 +157,9 @@ class Solution:
         record, axes = self._record, AXES[: self._record.mesh.dimension]
         if record.summary.groups and not self._group:
             parts = [own.to_xarray() for own in self.populations.values()]
-            apart = [name for name in parts[0] if name not in _SHARED_MAPS and not name.startswith("state_")]
+            apart = [
+                name for name in parts[0] if name not in _SHARED_MAPS and not name.startswith(("state_", "price_"))
+            ]
             whole = xarray.concat(parts, "population", data_vars=apart, join="outer")
             costs = {"cost": self.cost, "cost_uncontrolled": self.cost_uncontrolled or np.nan}
             return whole.assign_coords(population=list(self.populations)).assign_attrs(costs)
@@ -160,6 +167,7 @@ class Solution:
         fields: dict[str, Any] = {name: (("t", *axes[::-1]), v) for name, v in series.items() if v is not None}
         fields["control"] = (("t", *axes[::-1], "component"), self.control)
         fields |= {f"state_{name}": (("t",), values) for name, values in self.states.items()}
+        fields |= {f"price_{name}": (("t",), values) for name, values in self.prices.items()}
         maps = {"volume": record.mesh.volumes(record.mesh.whole)} | dict(record.maps)
         maps |= {"exit": maps[own]} if (own := stored_name("exit", self._group)) in maps else {}
         fields |= {name: (axes[::-1], maps[name]) for name in (*_SHARED_MAPS, "exit") if name in maps}

@@ -92,7 +92,7 @@ def _compute(job: str, problem: Problem, comm: Comm | None, given: Archive | Non
             observer = _Caller(progress, team) if callable(progress) else printer
             with petsc.Owner() as sessions:
                 session = sessions.own(
-                    Session(task, method.scheme(), team, observer, optimising=job == "solve", replaying=bool(given))
+                    Session(task, method.scheme(), team, observer, optimising=job == "solve", replaying=given)
                 )
                 session = working_session(method, session, sessions)
                 if session.is_optimising:

@@ -13,7 +13,7 @@ from mfpetsc.driver.ranks import idle_note, working_ranks
 from mfpetsc.errors import ComputationError, InputError
 from mfpetsc.parallel.team import Team, subteam
 from mfpetsc.results.folder import safe_name
-from mfpetsc.results.summary import Summary
+from mfpetsc.results.summary import PopulationSummary, Summary
 
 
 @contextmanager
@@ -21,9 +21,7 @@ def _workers(context: Context) -> Iterator[Team | None]:
     """The team that solves the problem, with PETSc started. The other ranks get None."""
     world, problem = context.world, context.problem.specification
     workers = working_ranks(problem, world)
-    context.console.note(
-        f"{context.problem.name}: {problem.mesh.label}, {problem.steps} steps, {context.problem.method.name} method"
-    )
+    context.console.note(f"{context.problem.name}: {problem.label}, {context.problem.method.name} method")
     if len(workers) < world.size:
         context.console.note(idle_note(len(workers), world.size))
     with subteam(world, 0 if world.rank in workers else None) as team:
@@ -38,31 +36,49 @@ def _output(context: Context, suffix: str = "") -> Output:
     return Output(context.folder(suffix), context.world.size, arguments.force, not arguments.no_plots, interval)
 
 
+def _taken(own: PopulationSummary) -> str:
+    return f"; the exits took {sum(own.mass_exited):.4g} of {own.mass_initial:.4g}" if own.mass_exited else ""
+
+
+def _books(summary: Summary) -> str:
+    entries = {"born": summary.mass_born, "entered": summary.mass_entered, "died": summary.mass_died}
+    entries["exited"] = sum(summary.mass_exited)
+    flows = "".join(f", {name} {mass:.6g}" for name, mass in entries.items() if mass)
+    if summary.stationary:
+        return f"Mass {summary.mass_final:.6g}" + f"; per unit of time{flows}" * bool(flows)
+    return f"Mass: initial {summary.mass_initial:.6g}{flows}, final {summary.mass_final:.6g}"
+
+
 def _conclude(context: Context, summary: Summary) -> int:
     console, status = context.console, summary.status
     free = summary.cost_uncontrolled
     counts = "" if status == "simulated" else f" after {summary.iterations} iterations"
     console.note(f"cost = {format_cost(summary)}" + ("" if free is None else f"; without control {free:.6g}"))
-    if summary.cost_error_space is not None:
+    if summary.cost_error_space is not None and not summary.stationary:
         console.note(
             f"Of that error, the mesh makes {summary.cost_error_space:.1e} and the steps {summary.cost_error_time:.1e}"
         )
     if context.problem.specification.solver.accuracy and summary.points:
-        console.note(f"Grid: {' × '.join(map(str, summary.points))} points, {summary.steps} steps")
+        console.note(
+            f"Grid: {' × '.join(map(str, summary.points))} points" + f", {summary.steps} steps" * bool(summary.steps)
+        )
     for name, own in (summary.populations or {}).items():
         console.note(
             f"  {name}: cost {own.cost:.6g}"
-            + (f"; the exits took {sum(own.mass_exited):.4g} of {own.mass_initial:.4g}" if own.mass_exited else "")
+            + (f"; final mass {own.mass_final:.4g}" if context.problem.specification.is_open else _taken(own))
         )
-    if summary.constants:
-        console.note(", ".join(f"{name} = {value:.6g}" for name, value in summary.constants.items()))
+    for numbers in filter(None, (summary.constants, summary.prices)):
+        remark = ", as means over time" * (numbers is summary.prices and not summary.stationary)
+        console.note(", ".join(f"{name} = {value:.6g}" for name, value in numbers.items()) + remark)
     if summary.exploitability is not None:
         console.note(f"Exploitability, what agents would gain by deviating alone: {summary.exploitability:.1e}")
     if summary.final_distance is not None:
         console.note(f"Distance from the final density: {summary.final_distance:.1e} of the mass")
     for remark in context.problem.method.remarks(summary):
         console.note(remark)
-    if exited := summary.mass_exited:
+    if context.problem.specification.is_open:
+        console.note(_books(summary))
+    elif exited := summary.mass_exited:
         console.note(f"Of a mass of {summary.mass_initial:.4g}, the exits took {', '.join(f'{m:.4g}' for m in exited)}")
     console.note(f"Result: {context.folder()}")
     optimality = f"; optimality: {summary.optimality}" if summary.optimality else ""
@@ -119,6 +135,8 @@ def converge(context: Context) -> int:
     arguments, problem = context.arguments, context.problem
     if arguments.steps and arguments.refine in ("space", "both"):
         raise InputError("--steps refines in time alone. Leave out --in")
+    if problem.specification.is_stationary and (arguments.steps or arguments.refine == "time"):
+        raise InputError("a stationary problem has no time steps to refine. Leave out --steps and --in")
     if arguments.reference_steps and not arguments.steps:
         raise InputError("--reference-steps needs --steps")
     context.start_petsc(context.world)

@@ -31,7 +31,8 @@ def on_grid_of(problem: Task, archive: Archive) -> Task:
     """The problem on the grid that an earlier run had refined it to."""
     if not problem.specification.solver.accuracy or archive.notes.progress.level:
         return problem
-    return replace(problem, specification=replace(problem.specification, mesh=archive.mesh, times=archive.times))
+    times = problem.specification.times if problem.specification.is_stationary else archive.times
+    return replace(problem, specification=replace(problem.specification, mesh=archive.mesh, times=times))
 
 
 def working_session(method: Method[_Scheme], session: Session[_Scheme], owner: Owner) -> Session[_Scheme]:
@@ -56,7 +57,8 @@ def refine(
     """The best outcome, with its session. New ones go to `owner`. `admit` may refuse one by an `InputError`."""
     accuracy, reached = session.specification.solver.accuracy, list[float]()
     while accuracy and outcome.status in ("converged", "simulated"):
-        cost, label = outcome.trajectory.cost, f"{session.geometry.mesh.label} and {session.specification.steps} steps"
+        cost, label = outcome.trajectory.cost, session.geometry.mesh.label
+        label += f" and {session.specification.steps} steps" * (not session.specification.is_stationary)
         if outcome.error is None:
             return session, replace(
                 outcome, status="stalled", hint="solver.accuracy needs an error bar, and none was found"

@@ -10,7 +10,7 @@ from mfpetsc.equations.scheme import Component, Scheme
 from mfpetsc.errors import InputError
 from mfpetsc.model.hamiltonian import MOVES
 from mfpetsc.results.archive import Archive
-from mfpetsc.results.record import MOVES_NAME, NET_CONTROL, STEP_CONTROL, Series, stored_name
+from mfpetsc.results.record import DENSITY, MOVES_NAME, NET_CONTROL, STEP_CONTROL, VALUE, Series, stored_name
 
 
 def as_series(scheme: Scheme, name: str, control: Array) -> dict[str, Series]:
@@ -42,7 +42,7 @@ def load_control(archive: Archive, scheme: Scheme, name: str | None = None) -> A
     found, names = _names(archive, scheme, [name] if name else [*own, NET_CONTROL, MOVES_NAME, STEP_CONTROL])
     _ensure_same_controls(archive, scheme)
     count = archive.shape(names[0])[0]
-    is_own_grid = archive.mesh == scheme.grid.mesh and np.array_equal(archive.times, scheme.times)
+    is_own_grid = archive.mesh == scheme.grid.mesh and np.array_equal(archive.times, scheme.shown_times)
     if is_own_grid and count == scheme.control_shape[0] and (name or found in own):
         control = scheme.level.allocate(scheme.control_shape)
         for k in range(count):
@@ -63,6 +63,21 @@ def load_control(archive: Archive, scheme: Scheme, name: str | None = None) -> A
     return control
 
 
+def load_fields(archive: Archive, scheme: Scheme) -> tuple[Array, Array]:
+    """ρ and ψ of a stationary checkpoint or result, by population, on any grid. Collective."""
+    groups, mesh, found = scheme.problem.groups, archive.mesh, []
+    for in_checkpoint, in_result in ((DENSITY, "density"), (VALUE, "adjoint")):
+        places = [(stored_name(in_result, group), 0) for group in groups]
+        places = [(in_checkpoint, p) for p in range(len(groups))] if in_checkpoint in archive else places
+        if mesh == scheme.grid.mesh:
+            found.append([archive.blocks(name, range(k, k + 1), scheme.grid.box, scheme.team)[0] for name, k in places])
+        else:
+            lines = [mesh.line(axis) for axis in reversed(range(mesh.dimension))]
+            found.append([interpolate(lines, archive.slice(*place), scheme.grid.positions[::-1]) for place in places])
+    density, value = np.nan_to_num(found)
+    return density, value
+
+
 def _ensure_same_controls(archive: Archive, scheme: Scheme) -> None:
     """A checkpoint has been held against the problem already. Names may differ, as long as none changes its place."""
     for own, group in zip(scheme.problem.populations, scheme.problem.groups, strict=True):
@@ -80,7 +95,9 @@ def _ensure_same_controls(archive: Archive, scheme: Scheme) -> None:
 def _ensure_covered(archive: Archive, scheme: Scheme) -> None:
     mesh, own, horizon = archive.mesh, scheme.grid.mesh, archive.times[-1]
     is_same_box = mesh.dimension == own.dimension and np.allclose(mesh.bounds, own.bounds)
-    if not is_same_box or horizon < scheme.horizon * (1 - 1e-12):
+    if scheme.problem.is_stationary and horizon:
+        raise InputError(f"the control in {archive.path} depends on time, and time.stationary is set")
+    if not is_same_box or 0 < horizon < scheme.horizon * (1 - 1e-12):
         raise InputError(
             f"the control in {archive.path} is for the domain {mesh.bounds} up to t = {horizon:g}, "
             f"but the problem has {own.bounds} up to t = {scheme.horizon:g}"

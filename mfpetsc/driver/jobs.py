@@ -134,7 +134,7 @@ def simulate(problem: Task, team: Team, observer: Observer, output: Output, cont
         )
         session = sessions.own(
             Session(
-                problem, method.scheme(), team, observer, optimising=False, replaying=bool(source), folder=folder.path
+                problem, method.scheme(), team, observer, optimising=False, replaying=source or None, folder=folder.path
             )
         )
         admit(session)

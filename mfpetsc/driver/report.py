@@ -11,7 +11,7 @@ from mfpetsc.arrays import Array, along
 from mfpetsc.driver.controls import as_series
 from mfpetsc.driver.method import Method
 from mfpetsc.driver.session import Outcome, Session
-from mfpetsc.equations.scheme import Scheme, Trajectory
+from mfpetsc.equations.scheme import BOOKS, BORN, DIED, ENTERED, SWITCHED, Scheme, Trajectory
 from mfpetsc.errors import BreakdownError
 from mfpetsc.geometry.survey import Geometry
 from mfpetsc.model.figures import final_distance, mass
@@ -19,7 +19,7 @@ from mfpetsc.parallel.memory import peak_megabytes
 from mfpetsc.parallel.petsc import versions
 from mfpetsc.problem.definition.areas import inside
 from mfpetsc.problem.definition.schema import NOTHING, POSITION, Population, Specification
-from mfpetsc.results.record import NET_CONTROL, STATES, Record, Series, stored_name
+from mfpetsc.results.record import NET_CONTROL, PRICES, STATES, Record, Series, stored_name
 from mfpetsc.results.summary import PopulationSummary, Summary
 from mfpetsc.space.transfer import gather_masses, transfer_points
 
@@ -75,18 +75,19 @@ def _shown(trajectory: Trajectory, own: Scheme, other: Scheme) -> Trajectory:
             control = transfer(np.asarray(trajectory.control))
     if adjoint is not None:
         adjoint = transfer_points(adjoint, own.grid, own.cells.free, other.grid)
-    level, scale = other.level, other.level.masses / own.level.masses
+    level, scale = other.level, 1 + (other.level.masses / own.level.masses - 1) * (not own.problem.is_open)
     masses = gather_masses(np.asarray(trajectory.density) * own.cells.volume, own.grid, other.grid, level.holding)
     density = level.by_population(scale) * masses * level.per_volume
     density[0] = level.initial * level.holding
-    return Trajectory(
-        control, density, trajectory.costs, scale[:, None] * trajectory.exited, adjoint, states=trajectory.states
-    )
+    exchanged = None if trajectory.exchanged is None else scale[:, None] * trajectory.exchanged
+    shown = Trajectory(control, density, trajectory.costs, scale[:, None] * trajectory.exited, adjoint)
+    return replace(shown, states=trajectory.states, prices=trajectory.prices, exchanged=exchanged)
 
 
 def _fields(scheme: Scheme, best: Trajectory, left: Trajectory | None, free: Array) -> dict[str, Series]:
     """Each population's and, if there are several, the sum of their densities."""
-    count, shown, adjoint, idle = len(scheme.times), scheme.cells.shown, best.adjoint, best.control is scheme.no_control
+    count, shown, adjoint = len(scheme.shown_times), scheme.cells.shown, best.adjoint
+    idle, factors = best.control is scheme.no_control, [scheme.level.discount(time) for time in scheme.times]
     net = np.broadcast_to(0.0, (scheme.control_shape[0], *scheme.net_shape[1:]))
     if not idle:
         net = scheme.net_control(best)
@@ -100,7 +101,9 @@ def _fields(scheme: Scheme, best: Trajectory, left: Trajectory | None, free: Arr
             return np.moveaxis(scheme.control_at_node(best, net, k)[p][: len(controls)] * is_shown, 0, -1)
 
         return {name: Series(count, partial(lambda v, k: shown(v[k, p]), v)) for name, v in densities.items()} | {
-            "adjoint": Series(count, None if adjoint is None else lambda k: adjoint[k, p] * free, fill=np.nan),
+            "adjoint": Series(
+                count, None if adjoint is None else lambda k: adjoint[k, p] * free / factors[k], fill=np.nan
+            ),
             "control": Series(count, None if idle else control, len(controls)),
         }
 
@@ -133,22 +136,45 @@ def _constants(scheme: Scheme, best: Trajectory) -> dict[str, float] | None:
     return found or None
 
 
+def _books(scheme: Scheme, best: Trajectory) -> tuple[Array, Array, Array]:
+    """By population: the initial mass, the final one, and what was exchanged."""
+    final = mass(scheme.couplings)(scheme.horizon, best.density[-1])
+    exchanged = np.zeros((len(final), len(BOOKS))) if best.exchanged is None else best.exchanged
+    return final if scheme.problem.is_stationary else scheme.level.initial_masses, final, exchanged
+
+
+def _curves(scheme: Scheme, best: Trajectory) -> dict[str, Array]:
+    """At the time nodes. A price is linear between the middles of the steps, and beyond them."""
+    problem, middles, times = scheme.problem, scheme.times[:-1] + scheme.steps / 2, scheme.shown_times
+    states = zip(problem.states, () if best.states is None else best.states.T, strict=True)
+    curves = {f"{STATES}/{state.name}": values[: len(times)] for state, values in states}
+    for price, values in zip(problem.prices, () if best.prices is None else best.prices.T, strict=True):
+        curves[f"{PRICES}/{price.name}"] = curve = np.interp(times, middles, values)
+        if len(values) > 1:
+            curve[[0, -1]] = 2 * values[[0, -1]] - curve[[1, -2]]
+    return curves
+
+
 def _shares(
     scheme: Scheme, best: Trajectory, left: Trajectory | None, distances: Array, free: Array
 ) -> dict[str, PopulationSummary]:
-    shares, remaining = {}, mass(scheme.couplings)(scheme.horizon, best.density[-1])
+    shares, (initial, remaining, exchanged) = {}, _books(scheme, best)
     for p, population in enumerate(scheme.level.populations):
         lowest, highest = _range(scheme, (density[p] for density in best.density), free)
         shares[population.definition.name] = PopulationSummary(
             cost=float(best.costs[p]),
             cost_uncontrolled=float(left.costs[p]) if left else None,
-            mass_initial=population.mass,
+            mass_initial=float(initial[p]),
             mass_final=float(remaining[p]),
             mass_exited=best.exited[p].tolist(),
             density_min=lowest,
             density_max=highest,
             final_distance=None if population.final is None else float(distances[p]),
             controls=_named_controls(population.definition),
+            mass_born=float(exchanged[p, BORN]),
+            mass_entered=float(exchanged[p, ENTERED]),
+            mass_died=float(exchanged[p, DIED]),
+            mass_switched=float(exchanged[p, SWITCHED]),
         )
     return shares
 
@@ -173,7 +199,9 @@ def make_record(method: Method[_Scheme], session: Session[_Scheme], outcome: Out
     lowest, highest = _range(scheme, (density.sum(axis=0) for density in best.density), free)
     distances = final_distance(own.couplings)(own.horizon, outcome.trajectory.density[-1])
     is_named = bool(own.problem.populations[0].name)
-    notes, bar = session.notes(), outcome.error
+    session.keep_prices(best.prices)
+    notes, bar, (initial, final, exchanged) = session.notes(), outcome.error, _books(scheme, best)
+    names = [price.name for price in own.problem.prices]
     summary = Summary(
         name=session.problem.name,
         method=method.name,
@@ -192,17 +220,22 @@ def make_record(method: Method[_Scheme], session: Session[_Scheme], outcome: Out
         cost_error_space=bar.space if bar else None,
         cost_error_time=bar.time if bar else None,
         points=list(scheme.grid.mesh.points),
-        steps=len(scheme.steps),
+        steps=len(scheme.shown_times) - 1,
         iterations=session.progress.iterations,
         sweeps=session.progress.sweeps,
-        mass_initial=scheme.level.mass,
-        mass_final=float(mass(scheme.couplings)(scheme.horizon, best.density[-1]).sum()),
+        mass_initial=float(initial.sum()),
+        mass_final=float(final.sum()),
+        mass_born=float(exchanged[:, BORN].sum()),
+        mass_entered=float(exchanged[:, ENTERED].sum()),
+        mass_died=float(exchanged[:, DIED].sum()),
         mass_exited=best.exited.sum(axis=0).tolist(),
         density_min=lowest,
         density_max=highest,
         populations=_shares(scheme, best, left, distances, free) if is_named else None,
         controls=_named_controls(own.problem.populations[0]) if len(own.problem.populations) == 1 else None,
         constants=_constants(scheme, best),
+        prices={name: float(np.average(notes.progress.numbers[name], weights=scheme.steps)) for name in names} or None,
+        stationary=own.problem.is_stationary,
         ranks=ranks,
         ranks_used=team.size,
         seconds=notes.progress.seconds,
@@ -210,6 +243,5 @@ def make_record(method: Method[_Scheme], session: Session[_Scheme], outcome: Out
         versions=versions(),
     )
     notes = replace(notes, summary=summary)
-    states = zip(own.problem.states, () if best.states is None else best.states.T, strict=True)
-    curves = {f"{STATES}/{state.name}": values for state, values in states}
-    return Record(scheme.grid.mesh, scheme.times, scheme.grid.box, series, notes, maps, session.problem.files, curves)
+    files, curves = session.problem.files, _curves(scheme, best)
+    return Record(scheme.grid.mesh, scheme.shown_times, scheme.grid.box, series, notes, maps, files, curves)

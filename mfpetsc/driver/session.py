@@ -20,8 +20,9 @@ from mfpetsc.parallel.team import Team
 from mfpetsc.problem.definition.rules import Rules
 from mfpetsc.problem.definition.schema import Specification
 from mfpetsc.problem.definition.source import Definition
+from mfpetsc.results.archive import Archive
 from mfpetsc.results.notes import Notes, Progress
-from mfpetsc.results.record import MULTIPLIER, Record, Series
+from mfpetsc.results.record import Record, Series
 from mfpetsc.space.level import Setting, make_setting
 
 _Scheme = TypeVar("_Scheme", bound=Scheme, covariant=True)
@@ -64,8 +65,8 @@ class Outcome:
 class Session(Owner, Generic[_Scheme]):
     """Building it validates what needs a grid, and makes `finest`, the scheme on the problem's own. Collective.
 
-    A simulation may keep its fields in the `folder` of its result. One that is `replaying` a stored control has the
-    scheme of a search.
+    A simulation may keep its fields in the `folder` of its result. One that is `replaying` a stored control has its
+    prices, and the scheme of a search.
     """
 
     def __init__(
@@ -76,7 +77,7 @@ class Session(Owner, Generic[_Scheme]):
         observer: Observer,
         *,
         optimising: bool = True,
-        replaying: bool = False,
+        replaying: Archive | None = None,
         save: Saver | None = None,
         progress: Progress | None = None,
         is_first: bool = True,
@@ -90,7 +91,7 @@ class Session(Owner, Generic[_Scheme]):
             self.specification.ensure_costed()
         self.progress, self.warnings = progress or Progress(), list[str]()
         self._make_scheme, self._save, self._started = make_scheme, save, time.monotonic()
-        self._folder = folder
+        self._folder, self._replaying = folder, replaying
         scratch = folder if folder and problem.method.spools and has_room(self.specification, folder, team) else None
         self.budget = plan_memory(self.specification, team, optimising, spooling=scratch is not None)
         layout = arrange(self.specification.mesh.points, team.size)
@@ -106,7 +107,11 @@ class Session(Owner, Generic[_Scheme]):
             simulating=not optimising,
         )
         self.setting = replace(
-            setting, has_entropy_fix=optimising or replaying, scratch=scratch, spare=self.budget.spare
+            setting,
+            has_entropy_fix=optimising or bool(replaying),
+            scratch=scratch,
+            spare=self.budget.spare,
+            prices=replaying.numbers if replaying else None,
         )
         for reading in readings(self.setting.scope) if is_first else ():
             observer.note(reading)
@@ -156,27 +161,36 @@ class Session(Owner, Generic[_Scheme]):
             self.team,
             self.observer,
             optimising=optimising,
-            replaying=self.setting.has_entropy_fix,
+            replaying=self._replaying,
             save=self._save,
             progress=progress,
             is_first=False,
             folder=self._folder,
         )
 
+    def keep_prices(self, prices: Array | None) -> None:
+        """For the next checkpoint or result. They go by step."""
+        for price, values in zip(self.specification.prices, () if prices is None else prices.T, strict=False):
+            self.progress.numbers = self.progress.numbers | {price.name: values.tolist()}
+
     def notes(self) -> Notes:
         seconds = self.progress.seconds + time.monotonic() - self._started
         return Notes(self.problem.fingerprint, replace(self.progress, seconds=seconds))
 
     def offer_checkpoint(
-        self, scheme: Scheme, arrays: Mapping[str, Array], urgent: bool = False, multiplier: Array | None = None
+        self,
+        scheme: Scheme,
+        arrays: Mapping[str, Array],
+        urgent: bool = False,
+        fields: Mapping[str, Array] | None = None,
     ) -> None:
-        """`arrays` are in the layout of a control. `multiplier` is that of the final densities."""
+        """`arrays` are in the layout of a control, and `fields` go by population."""
 
         def make() -> Record:
-            series = {} if multiplier is None else {MULTIPLIER: Series(len(multiplier), multiplier.__getitem__)}
+            series = {name: Series(len(values), values.__getitem__) for name, values in (fields or {}).items()}
             for name, values in arrays.items():
                 series |= as_series(scheme, name, values)
-            return Record(scheme.grid.mesh, scheme.times, scheme.grid.box, series, self.notes())
+            return Record(scheme.grid.mesh, scheme.shown_times, scheme.grid.box, series, self.notes())
 
         if self._save:
             with self.team.watching(None):

@@ -14,9 +14,9 @@ from mfpetsc.arrays import Array
 from mfpetsc.equations.chain import Chain
 from mfpetsc.equations.flow import Flow
 from mfpetsc.equations.fokker_planck import Restart
-from mfpetsc.equations.step import Moments
 from mfpetsc.model.model import AnyHamiltonian
-from mfpetsc.model.term import Derivative, Frozen
+from mfpetsc.model.switching import Rates
+from mfpetsc.model.term import Derivative, Frozen, Moments
 from mfpetsc.parallel.petsc import stage
 from mfpetsc.space.couplings import Pulled
 
@@ -70,20 +70,29 @@ def adjoint_sweep(
         """ψ at the substep's start, and what J gains from its frozen density."""
         earlier, derivatives, found = np.empty(later.shape), dict[int, Derivative](), list[Linearised]()
         pieces, pulled = chain.freeze(schedule, j, nodes), at_end if j == count - 1 else Pulled()
+        before, after = system.switching.halves(pieces, schedule.lengths[j])
+        by_rates: Rates | None = {} if system.switching.reads_density else None
+        start = nodes[j]
+        if before.pairs:
+            before.forward(start := start.copy())
+            after.backward(later := later.copy(), nodes[j + 1] * chain.cells.volume, by_rates)
         for p, frozen in reversed(list(enumerate(pieces))):
             model, stepper = chain.models[p], chain.steppers[p]
             hamiltonian = model.hamiltonian(frozen)
             control = flow.control[schedule.owner[j], p].astype(float)
             stepper.load(hamiltonian, control, frozen.length, model.damped(frozen) if is_damped else None)
-            masses = partial(np.multiply, nodes[j][p], chain.cells.volume)
+            masses = partial(np.multiply, start[p], chain.cells.volume)
             earlier[p], moments = stepper.pull_back(later[p], masses, decompositions.pop(), tolerance)
             if model.reads_density and (has_merit or feedbacks is not None):
-                integrals = moments.rises, moments.occupancy, moments.at_stake
-                derivatives[p] = model.derivative(frozen, hamiltonian, control, *integrals)
+                derivatives[p] = model.derivative(frozen, hamiltonian, control, moments)
                 if model.damping and is_damped:
                     model.damping.pull_back(frozen, moments.rises, derivatives[p])
             value = (earlier[p] + later[p]) / 2
             found.append(Linearised(j, p, frozen, hamiltonian, control, moments, value, stepper.effort, pulled))
+        if before.pairs:
+            before.backward(earlier, start * chain.cells.volume, by_rates)
+        if by_rates:
+            system.switching.pull_back(pieces, by_rates, derivatives)
         if system.is_game:
             _set_aside(chain, flow, j, derivatives)
         feedback = system.feedback(pieces, derivatives, pulled)
@@ -93,7 +102,7 @@ def adjoint_sweep(
             collect(each)
         return earlier, feedback * holding
 
-    adjoint[-1] = final * holding
+    adjoint[-1] = final * holding + chain.tolls(chain.horizon, nodes[count], nodes.final)
     # `later` is ∂J/∂mⱼ₊₁. It differs from ψ(tⱼ₊₁) by what those masses add to the cost of the substep before them.
     later = adjoint[-1] + schedule.lengths[-1] / 2 * marginal(chain.horizon, count)
     later_feedback = np.zeros(1)

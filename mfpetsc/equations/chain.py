@@ -10,7 +10,7 @@ from itertools import product
 
 import numpy as np
 
-from mfpetsc.arrays import Array
+from mfpetsc.arrays import Array, Values
 from mfpetsc.equations.course import Course
 from mfpetsc.equations.schedule import MOST_SUBSTEPS, Nodes, Schedule
 from mfpetsc.equations.scheme import Component, Scheme, StepWatcher
@@ -56,6 +56,7 @@ class Chain(Scheme):
             for model, pieces in zip(self.models, self.within(0, level.initial), strict=True):
                 model.coefficients(pieces[0])
             self.system.running.field(0.0, level.initial)
+            self.system.switching.rates([pieces[0] for pieces in self.within(0, level.initial)])
             self.lay_out_control()
         counts = self.uncut.counts.copy()
         if self.system.is_paid_at_nodes and len(counts) + _LAYER[1] + _LAYER[0] * steps < most:
@@ -80,7 +81,7 @@ class Chain(Scheme):
         ]
         return bool(self.team.max(float(any(raised))))
 
-    def course(self, control: Array, schedule: Schedule) -> Course | None:
+    def course(self, control: Array, schedule: Schedule, prices: Array) -> Course | None:
         """For a new sweep, if agents may depend on more than the densities."""
         return None
 
@@ -111,6 +112,13 @@ class Chain(Scheme):
         schedule, couplings = self.uncut, self.couplings(density, given=course.over(k) if course else None)
         span = range(*schedule.first[k : k + 2])
         return [[Frozen(schedule.times[j], schedule.lengths[j], own) for j in span] for own in couplings]
+
+    def tolls(self, time: float, density: Array, given: Given | None = None) -> Values:
+        """ψ in the cells that absorb, and zero elsewhere."""
+        if not any(door.cost for door in self.problem.exits):
+            return 0.0
+        pairs = zip(self.models, self.couplings(density, given=given), strict=True)
+        return np.array([model.coefficients(Frozen(time, 0.0, coupling)).toll for model, coupling in pairs])
 
     def rises(self, value: Array) -> Array:
         """Of a field, to the point ahead and from the one behind, along each axis."""

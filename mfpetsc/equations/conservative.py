@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -29,22 +29,23 @@ class Conservative(Chain):
     def jacobians(self) -> Jacobians:
         return self.own(Jacobians(self))
 
-    def forward(self, control: Array, known: Flow | None = None) -> Flow:
+    def forward(self, control: Array, known: Flow | None = None, prices: Array | None = None) -> Flow:
         """With as many substeps as this control needs. `known` is a sweep of it, if one is at hand."""
+        swept = partial(sweep, self, control, prices=known.prices if known else prices)
         if known and known.schedule is self.schedule:
             flow = known
         else:
-            flow = sweep(self, control, self.schedule, _PROBING if known else _EXACT)
+            flow = swept(self.schedule, _PROBING if known else _EXACT)
         while finer := finer_schedule(self, flow, Care.RESULT):
             del flow
             is_known = known and np.array_equal(known.schedule.counts, finer.counts)
-            flow = known if known and is_known else sweep(self, control, finer, _EXACT)
+            flow = known if known and is_known else swept(finer, _EXACT)
         # Local errors that are each small can add up, and coarser levels take substeps that hide it.
         errors = local_errors(self, flow)
         is_doubtful = flow.schedule is not self.schedule or errors.max() > LARGEST_ERROR / 4
         growth = 1 + (errors > _HALVED * errors.max())
         while is_doubtful and (counts := flow.schedule.counts * growth).sum() <= 2 * self.most_substeps:
-            halved = sweep(self, control, flow.schedule.with_counts(counts), _PROBING)
+            halved = swept(flow.schedule.with_counts(counts), _PROBING)
             flow.substep_error = 4 / 3 * abs(halved.cost - flow.cost)
             if self.distance(flow, halved) <= _LARGEST_SHIFT or counts.sum() > self.most_substeps:
                 break
@@ -52,7 +53,7 @@ class Conservative(Chain):
             flow = halved
         if flow.tolerance > TIGHT:
             error = flow.substep_error
-            flow = sweep(self, control, flow.schedule, _EXACT)
+            flow = swept(flow.schedule, _EXACT)
             flow.substep_error = error
         return flow
 

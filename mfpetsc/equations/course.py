@@ -7,9 +7,10 @@ from mfpetsc.space.couplings import Given
 
 
 class Course:
-    """`signals` go by step, and give each shared control by name. `first` are the steps' nodes among the substeps'.
+    """`signals` go by step, and give each shared control and price by name.
 
-    The forward sweep fills in the `states` at those nodes, and their values in the `middles` of the substeps.
+    `first` are the steps' nodes among the substeps'. The forward sweep fills in the `states` at those nodes,
+    and their values in the `middles` of the substeps.
     """
 
     def __init__(

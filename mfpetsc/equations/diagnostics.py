@@ -45,17 +45,18 @@ def doubts(chain: Chain, flow: Flow) -> Iterator[str]:
             f"the grid does not resolve the diffusion (cell Péclet number {peclet:.3g}), so it smears the density "
             "more than sigma does. Raise domain.points"
         )
+    most = np.max([level.integrate_each(own) for own in density], axis=0) if chain.problem.is_open else 0.0
     changes = [level.integrate_each(np.abs(density[k + 1] - density[k])) for k in range(len(density) - 1)]
-    if (moved := (changes / (2 * level.masses)).max()) > _MOST_MOVED:
+    if (moved := (changes / (2 * np.maximum(level.masses, most))).max()) > _MOST_MOVED:
         yield (
             f"the time steps do not resolve the motion: {moved:.0%} of the mass moves in one. "
             "Raise time.steps, or time.grading if it happens at the start"
         )
     if local_errors(chain, flow).max() > 2 * LARGEST_ERROR:
-        yield (
-            "what depends on the density acts faster than even the substeps can follow, so the density "
-            "may be wrong. Raise time.steps"
+        cause = (
+            "switching, or what depends on the density," if chain.system.switching else "what depends on the density"
         )
+        yield (f"{cause} acts faster than even the substeps can follow, so the density may be wrong. Raise time.steps")
     for p, population in enumerate(level.populations):
         jam = jam_density(population)
         if jam and (peak := chain.team.max(max(float(at_time[p].max()) for at_time in density))) > _OVERFILLED * jam:

@@ -61,11 +61,18 @@ def choose_method(unknowns: int, grid: Grid, spare: float) -> str | None:
 
 class EllipticSolver(Owner):
     def __init__(
-        self, matrix: PETSc.Mat, team: Team, method: str, is_symmetric: bool, tolerance: float = _TOLERANCE
+        self,
+        matrix: PETSc.Mat,
+        team: Team,
+        method: str,
+        is_symmetric: bool,
+        tolerance: float = _TOLERANCE,
+        fields: int = 1,
     ) -> None:
+        """Multigrid takes several interleaved `fields` one after the other, as in the method of Gauss and Seidel."""
         super().__init__()
         if method == MULTIGRID:
-            defaults = _multigrid(tolerance)
+            defaults = _multigrid(tolerance) if fields == 1 else _by_fields(tolerance, fields)
         elif package := _factoriser(team.size, is_symmetric):
             matrix.setOption(PETSc.Mat.Option.SPD, is_symmetric)
             kind = "cholesky" if is_symmetric else "lu"
@@ -104,3 +111,10 @@ def _multigrid(tolerance: float) -> dict[str, object]:
     if has_package("hypre"):
         return defaults | {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{k}": value for k, value in _BOOMERAMG.items()}
     return defaults | {"ksp_max_it": 5 * _MOST_ITERATIONS, "pc_type": "bjacobi", "sub_pc_factor_levels": 1}
+
+
+def _by_fields(tolerance: float, fields: int) -> dict[str, object]:
+    own = {key: value for key, value in _multigrid(tolerance).items() if not key.startswith("ksp_")}
+    defaults = {"ksp_type": "gmres", "ksp_rtol": tolerance, "ksp_max_it": 2 * _MOST_ITERATIONS}
+    defaults |= {"ksp_gmres_restart": 2 * _MOST_ITERATIONS, "pc_type": "fieldsplit", "pc_fieldsplit_block_size": fields}
+    return defaults | {f"fieldsplit_{field}_{key}": value for field in range(fields) for key, value in own.items()}

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfpetsc.arrays import Array
+from mfpetsc.equations.books import Books, net_gain
 from mfpetsc.equations.chain import Chain
 from mfpetsc.equations.flow import Flow
 from mfpetsc.equations.schedule import Nodes, Schedule
@@ -39,49 +40,55 @@ def sweep(
     precision: Precision,
     restart: Restart | None = None,
     is_damped: bool = True,
+    prices: Array | None = None,
 ) -> Flow:
     level, volume, count = chain.level, chain.cells.volume, len(schedule)
-    rooms = [population.room for population in level.populations]
-    nodes = Nodes(
-        schedule, lambda slices: level.allocate((slices, *level.initial.shape)), chain.course(control, schedule)
-    )
+    rooms, prices = [own.room for own in level.populations], chain.given_prices if prices is None else prices
+    course = chain.course(control, schedule, prices)
+    nodes = Nodes(schedule, lambda slices: level.allocate((slices, *level.initial.shape)), course)
     nodes[0] = density = level.initial * level.holding
-    exited = np.array([room.drained(initial * volume) for room, initial in zip(rooms, level.initial, strict=True)])
+    books = Books(chain)
     costs, added = np.zeros((2, len(rooms)))
-    at_nodes = chain.node_costs(schedule, 0, density, nodes)
+    at_nodes = chain.node_costs(schedule, 0, density, nodes) + _first_tolls(chain)
     decompositions: list[list[KrylovDecomposition] | None] = []
     spare_bytes = precision.basis_bytes
     per_rank = chain.grid.mesh.size / chain.team.size  # Alike on every rank, since all must keep the same bases.
     with stage("forward"):
         for j in range(count):
-            before, density = density, np.empty(density.shape)
-            moves = control[schedule.owner[j]]
+            masses, moves = density * volume, control[schedule.owner[j]]
             chain.advance_states(schedule, j, nodes)
-            for p, frozen in enumerate(chain.freeze(schedule, j, nodes)):
+            pieces = chain.freeze(schedule, j, nodes)
+            before, after = chain.system.switching.halves(pieces, schedule.lengths[j])
+            books.switch(before, masses)
+            for p, frozen in enumerate(pieces):
                 room_for_one = spare_bytes / (count * len(rooms) - len(decompositions))
                 keep = Keep(precision.backward, room_for_one) if spare_bytes > 0 else None
                 damping = chain.models[p].damped(frozen) if is_damped else None
                 chain.steppers[p].load(chain.models[p].hamiltonian(frozen), moves[p], frozen.length, damping)
-                moved = chain.steppers[p].transport(before[p] * volume, precision.forward, keep)
-                np.multiply(moved.masses, level.per_volume[p], out=density[p])
-                if not rooms[p].is_closed:
-                    exited[p] += moved.tallies + rooms[p].drained(moved.masses)
+                moved = chain.steppers[p].transport(masses[p], precision.forward, keep)
+                masses[p] = moved.masses
+                books.enter(p, frozen, moved)
                 costs[p] += moved.cost
                 decompositions.append(moved.decompositions)
                 for decomposition in moved.decompositions or ():
                     spare_bytes -= len(decomposition.basis) * decomposition.basis.itemsize * per_rank
+            books.switch(after, masses)
+            density = np.multiply(masses, level.per_volume, out=masses)
             if restart and j + 1 == schedule.first[schedule.owner[j] + 1]:
                 arrived, density = density, restart(schedule.owner[j], density)
                 added += chain.local_sums(density - arrived)
             nodes[j + 1] = density
             at_nodes += chain.node_costs(schedule, j + 1, density, nodes)
             chain.on_step("forward", j + 1, count)
-    totals, at_nodes, exited = _balanced(chain, density, nodes.final, costs + at_nodes, at_nodes, exited, added)
+    costs += at_nodes
+    totals, at_nodes, exited, exchanged = _balanced(chain, density, nodes.final, costs, at_nodes, books, added)
     return Flow(
         control,
         nodes.density,
         totals,
         exited,
+        prices=prices,
+        exchanged=exchanged,
         decompositions=decompositions,
         states=nodes.course.states[schedule.first] if nodes.course else None,
         schedule=schedule,
@@ -91,33 +98,39 @@ def sweep(
     )
 
 
+def _first_tolls(chain: Chain) -> Array:
+    """By population, this rank's part of what those pay who start within an exit."""
+    return chain.local_sums(chain.tolls(0.0, chain.level.initial) * chain.level.initial)
+
+
 def _balanced(
-    chain: Chain, final: Array, given: Given | None, costs: Array, at_nodes: Array, exited: Array, added: Array
-) -> tuple[Array, Array, Array]:
-    """The costs and the exits, summed over the ranks, once the mass is accounted for. Restarts have `added` some."""
+    chain: Chain, final: Array, given: Given | None, costs: Array, at_nodes: Array, books: Books, added: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The costs and the books, summed over the ranks, once the mass is accounted for. Restarts have `added` some."""
     level, system = chain.level, chain.system
     closed = np.array([population.room.is_closed for population in level.populations])
     at_stake = np.zeros(len(closed))
     if closed.any():
         at_stake = closed * chain.local_sums(system.marginal(system.terminal, chain.horizon, final, given) * final)
     chain.team.check()
-    sums = chain.team.sum(np.column_stack([costs, at_nodes, at_stake, chain.local_sums(final) - added, exited]))
-    costs, at_nodes, at_stake, masses = sums[:, :4].T
-    exited = sums[:, 4:]
-    found = masses + exited.sum(axis=1)
-    if not ((abs(found - level.masses) < _LOST * level.masses).all() and np.isfinite(costs).all()):
+    figures = [costs, at_nodes, at_stake, chain.local_sums(final) - added, books.exchanged, books.exited]
+    sums = chain.team.sum(np.column_stack(figures))
+    (costs, at_nodes, at_stake, masses), exchanged, exited = sums[:, :4].T, sums[:, 4:8], sums[:, 8:]
+    found = masses + exited.sum(axis=1) - net_gain(exchanged)
+    sizes = np.maximum(level.masses, np.abs(exchanged).max(axis=1))
+    if not ((abs(found - level.initial_masses) < _LOST * sizes).all() and np.isfinite(costs).all()):
         raise BreakdownError(
-            f"the forward sweep broke down: of a mass of {level.mass:.6g}, {found.sum():.6g} is accounted "
-            f"for, at a cost of {costs.sum():.6g}. Use more time steps, or a tighter -mfn_tol"
+            f"the forward sweep broke down: of a mass of {level.initial_masses.sum():.6g}, {found.sum():.6g} is "
+            f"accounted for, at a cost of {costs.sum():.6g}. Use more time steps, or a tighter -mfn_tol"
         )
     # Or a large constant in c would magnify the error of mass.
-    return costs - at_stake * (masses / level.masses - 1), at_nodes, exited
+    return costs - at_stake * (masses / level.masses - 1), at_nodes, exited, exchanged
 
 
 def deviate(chain: Chain, flow: Flow, control: Array, tolerance: float) -> tuple[float, Array]:
     """What agents pay who follow a control while all others make the flow, and their final density."""
     schedule, level = flow.schedule, chain.level
-    density, cost = flow.nodes[0].copy(), 0.0
+    density, cost = flow.nodes[0].copy(), float(_first_tolls(chain).sum())
 
     def at_node(j: int) -> float:
         return float(chain.local_sums(chain.node_marginal(schedule, j, flow.nodes[j], flow.nodes) * density).sum())
@@ -125,12 +138,17 @@ def deviate(chain: Chain, flow: Flow, control: Array, tolerance: float) -> tuple
     with stage("forward"):
         for j in range(len(schedule)):
             cost += at_node(j)
-            for p, frozen in enumerate(chain.freeze(schedule, j, flow.nodes)):
+            pieces, masses = chain.freeze(schedule, j, flow.nodes), density * level.cells.volume
+            before, after = chain.system.switching.halves(pieces, schedule.lengths[j])
+            before.forward(masses)
+            for p, frozen in enumerate(pieces):
                 moves = control[schedule.owner[j], p]
                 chain.steppers[p].load(chain.models[p].hamiltonian(frozen), moves, frozen.length)
-                moved = chain.steppers[p].transport(density[p] * level.cells.volume, tolerance)
-                density[p] = moved.masses * level.per_volume[p]
+                moved = chain.steppers[p].transport(masses[p], tolerance)
+                masses[p] = moved.masses
                 cost += moved.cost
+            after.forward(masses)
+            density = masses * level.per_volume
             chain.on_step("forward", j + 1, len(schedule))
     cost += at_node(len(schedule))
     chain.team.check()

@@ -14,6 +14,7 @@ from mfpetsc.equations.general_gradient import Descent, exact_derivative
 from mfpetsc.equations.schedule import Schedule
 from mfpetsc.equations.scheme import Component, Scheme
 from mfpetsc.model.control_set import ControlSet
+from mfpetsc.model.general_hamiltonian import GeneralHamiltonian
 from mfpetsc.model.term import Frozen
 from mfpetsc.problem.definition.schema import NOTHING, POSITION
 from mfpetsc.results.record import NET_CONTROL
@@ -44,7 +45,7 @@ class General(Conservative):
             self.scales[p, : len(region.scale)] = region.scale[:, 0]
         lower, upper = ends.reshape(*ends.shape, *[1] * len(self.grid.axes))
         self.bounds = lower, upper
-        self.has_uncontrolled = not any(own.is_singular_at_rest for own in self._sets)
+        self.has_uncontrolled &= not any(own.is_singular_at_rest for own in self._sets)
         self._shared = [
             (p, index, control)
             for p, own in enumerate(self.problem.populations)
@@ -68,8 +69,9 @@ class General(Conservative):
         spreads = self.team.max(np.array(found)).sum(axis=1)
         return np.where(spreads > 0, spreads, spreads.max() or 1.0)
 
-    def course(self, control: Array, schedule: Schedule) -> Course:
-        signals = [dict[str, float]() for _ in self.steps]
+    def course(self, control: Array, schedule: Schedule, prices: Array) -> Course:
+        names = [price.name for price in self.problem.prices]
+        signals = [dict(zip(names, own, strict=True)) for own in prices.tolist()]
         if self._shared:
             first = (slice(None), slice(None), *[0] * len(self.grid.axes))
             values = self.team.max(np.array([control[k][first] for k in range(len(self.steps))], float))
@@ -174,12 +176,26 @@ class General(Conservative):
                     f"the control {definition.controls.each[shares.argmax()].label} grows without end for "
                     f"{shares.max():.2%} of the mass, and is cut off there. Give it {definition.key('control.bounds')}"
                 )
+            if (share := self._escaping_share(flow, p)) > _RARELY_CAPPED:
+                yield (
+                    f"{definition.key('control.keep_inside')}: for {share:.2%} of the mass no control within "
+                    f"{definition.key('control.bounds')} can keep the velocity inside. The wall stops those agents"
+                )
             is_scanned = self.system.has_responses and own.region.movable.sum() <= _WELL_SCANNED
             if not (own.seems_convex or is_scanned):
                 yield (
                     f"{definition.effort.label}: the Hamiltonian is not convex in the controls, and a cell may not "
                     f"have its global minimiser. Try another {definition.key('control.initial')}"
                 )
+
+    def _escaping_share(self, flow: Flow, index: int) -> float:
+        escaping = 0.0
+        for k, length in enumerate(self.steps if self._sets[index].terms.is_confined else ()):
+            density = flow.during(k)
+            hamiltonian = self.models[index].hamiltonian(*self.within(k, density, flow.nodes.course)[index])
+            assert isinstance(hamiltonian, GeneralHamiltonian)
+            escaping += length * self.level.integrate(hamiltonian.escaping(flow.control[k, index]) * density[index])
+        return escaping / (self.horizon * self.level.masses[index])
 
     def capped_shares(self, flow: Flow, index: int) -> Array:
         """By control, the share of a population's mass and time that it spends at the cap of an infinite bound."""

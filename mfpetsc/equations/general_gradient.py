@@ -17,11 +17,12 @@ from mfpetsc.equations.chain import Chain
 from mfpetsc.equations.flow import Flow
 from mfpetsc.equations.gradient import NO_WEIGHT, mean_rises, vacua
 from mfpetsc.equations.signals import Signals
-from mfpetsc.model.control_terms import PER_MASS
+from mfpetsc.model.confinement import confined, confined_minimum
+from mfpetsc.model.control_terms import PER_MASS, VALUE
 from mfpetsc.model.general_hamiltonian import GeneralHamiltonian
 from mfpetsc.model.landscape import Landscape
 from mfpetsc.solvers.objective import Gradient
-from mfpetsc.solvers.pointwise import Minimum, descend
+from mfpetsc.solvers.pointwise import Minimum
 from mfpetsc.solvers.region import norm
 
 _ACCURACY = 0.05
@@ -55,13 +56,14 @@ def _substep(chain: Chain, flow: Flow, found: Linearised, vacuum: float) -> _Sub
     rises, occupancy = mean_rises(chain, found, vacuum)
     mass = occupancy + vacuum
     variables: dict[str, Values] = {PER_MASS: frozen.length * volume / mass}
+    variables[VALUE] = (found.moments.at_stake + vacuum * found.value) / mass
     for name, weight in zip(terms.charges, terms.weights, strict=True):
         charge = found.pulled.charges.get((weight, found.population), 0.0)
         variables[name] = charge * (frozen.density * volume + vacuum / frozen.length) / mass
     return _Substep(
         int(flow.schedule.owner[found.substep]),
         hamiltonian.landscape(rises, variables),
-        controls.flat(found.control),
+        hamiltonian.acting(found.control),
         (mass * chain.cells.free).ravel(),
         occupancy.ravel(),
         np.array([found.pulled.numbers.get(name, 0.0) for name in terms.names]) / chain.team.size,
@@ -176,9 +178,10 @@ class Descent:
         with chain.team.locally():
             landscape = replace(like, data=data / mass, pull=pull)
             if (np.diff(self._flow.schedule.first)[steps] > 1).any():
-                pull[1] = slopes / mass - np.add(*landscape.derivatives(region.inner(points), second=False)[:2])
+                acting = region.inner(confined(landscape, region, points))
+                pull[1] = slopes / mass - np.add(*landscape.derivatives(acting, second=False)[:2])
             if len(holding):
-                minimum = descend(landscape.among(holding), region, points[:, holding], _ACCURACY)
+                minimum = confined_minimum(landscape.among(holding), region, points[:, holding], _ACCURACY)
                 indices = np.flatnonzero(region.movable).tolist()
                 at = np.array(steps)[holding // stays.shape[1]], holding % stays.shape[1]
                 self._record(p, indices, at, minimum, mass[holding])

@@ -13,6 +13,7 @@ import numpy as np
 from mfpetsc.arrays import Array
 from mfpetsc.equations.chain import Chain
 from mfpetsc.equations.flow import Flow
+from mfpetsc.model.control_terms import VALUE
 from mfpetsc.model.hamiltonian import Hamiltonian
 from mfpetsc.model.term import Frozen
 from mfpetsc.parallel.petsc import stage
@@ -41,22 +42,31 @@ def best_response(chain: Chain, flow: Flow) -> Response:
     count = len(chain.steps)
     control = np.empty(chain.control_shape, np.float32)
     best, present = flow.adjoint[-1].copy(), flow.adjoint[-1].copy()
-    is_alike = [False] * len(chain.models)
+    is_alike, newcomers = [False] * len(chain.models), 0.0
     with stage("response"):
         for k, coupling in zip(reversed(range(count)), _coupling_terms(chain, flow), strict=True):
-            for p, pieces in enumerate(chain.within(k, flow.during(k), flow.nodes.course)):
+            by_population = chain.within(k, flow.during(k), flow.nodes.course)
+            middles = [pieces[len(pieces) // 2] for pieces in by_population]
+            before, after = chain.system.switching.halves(middles, chain.steps[k])
+            after.backward(best)
+            after.backward(present)
+            for p, pieces in enumerate(by_population):
                 step = _Step(chain, p, pieces, coupling[p], flow.control[k, p])
                 earlier = step.cost_ahead(flow.control[k, p], present[p])
                 foreseen = best[p] + (earlier - present[p])
-                present[p] = earlier
+                later_gain, present[p] = present[p] - best[p], earlier
                 guess = control[k + 1, p] if k + 1 < count and chain.problem.is_quadratic else None
                 first = foreseen if is_alike[p] else step.first_pass(best[p], guess)
                 control[k, p], found = step.optimise(best[p], first)
                 is_alike[p] = step.is_settled(foreseen, found, best[p])
                 best[p] = found
+                if (inflow := chain.steppers[p].generator.inflow) is not None:
+                    newcomers += chain.steps[k] * np.vdot(inflow, later_gain + earlier - found) / 2
+            before.backward(best)
+            before.backward(present)
             chain.on_step("response", count - k, count)
     chain.team.check()
-    return Response(control, chain.level.integrate((present - best) * flow.density[0]))
+    return Response(control, chain.level.integrate((present - best) * flow.density[0]) + chain.team.sum(newcomers))
 
 
 def _coupling_terms(chain: Chain, flow: Flow) -> Iterator[Array]:
@@ -96,17 +106,17 @@ class _Step:
         self._stepper.load(self._hamiltonian, control, self._length, self._damping, self._coupling)
         return self._stepper.advance(later, _TOLERANCE)
 
-    def _best(self, rises: Array) -> Array:
+    def _best(self, rises: Array, value: Array) -> Array:
         if isinstance(self._hamiltonian, Hamiltonian):
             # Nothing needs to cross the box more than once in a step, and the actions' work grows with the speed.
             fastest = max(self._chain.grid.mesh.lengths) / self._length
             return self._hamiltonian.admissible(self._hamiltonian.minimiser(rises, fastest))
-        self._last, self._is_fresh = self._hamiltonian.best(rises, self._last, self._is_fresh), False
+        self._last, self._is_fresh = self._hamiltonian.best(rises, self._last, self._is_fresh, {VALUE: value}), False
         return self._last
 
     def first_pass(self, later: Array, guess: Array | None) -> Array:
         """ψ at the step's start, under the control that is best at its end, or its mean with a `guess`."""
-        at_end = self._best(self._chain.rises(later))
+        at_end = self._best(self._chain.rises(later), later)
         return self.cost_ahead(at_end if guess is None else (at_end + guess) / 2, later)
 
     def optimise(self, later: Array, earlier: Array) -> tuple[Array, Array]:
@@ -116,7 +126,8 @@ class _Step:
             at_start = self._chain.rises(earlier)
             # The mean of the two, but a steep ψ at the end flattens at once and must not set the pace.
             size = np.abs(at_start)
-            control = self._best(at_start + np.minimum(np.maximum((at_end - at_start) / 2, -size), size))
+            rises = at_start + np.minimum(np.maximum((at_end - at_start) / 2, -size), size)
+            control = self._best(rises, (earlier + later) / 2)
             before, earlier = earlier, self.cost_ahead(control, later)
             if self.is_settled(before, earlier, later):
                 break

@@ -47,6 +47,8 @@ def local_errors(chain: Chain, flow: Flow, care: Care = Care.START) -> Array:
             errors[:] = _screened(chain, flow)
         if chain.couplings.weights and not chain.system.is_game:
             np.maximum(errors, _miscounts(chain, flow), out=errors)
+        if chain.system.switching:
+            np.maximum(errors, _of_switching(chain, flow), out=errors)
         flow.local_errors = np.maximum.reduceat(errors, flow.schedule.starts[:-1], axis=1)
     return flow.local_errors[care]
 
@@ -66,7 +68,8 @@ def measure(chain: Chain, flow: Flow, substeps: Array) -> Array:
         for p, (model, coupling) in enumerate(zip(chain.models, couplings, strict=True)):
             if model.reads_density:
                 control = flow.control[flow.schedule.owner[j], p]
-                model.hamiltonian(frozen[p]).rates(control, *rates[0])
+                held = model.hamiltonian(frozen[p])
+                held.rates(control, *rates[0])
                 actual = model.hamiltonian(replace(frozen[p], coupling=coupling))
                 actual.rates(control, *rates[1])
                 if model.damping:
@@ -74,6 +77,9 @@ def measure(chain: Chain, flow: Flow, substeps: Array) -> Array:
                 forward, backward = (rates[1] - rates[0]) * (middle[p] * chain.cells.volume)
                 fluxes = [forward[axis] - grid.ahead(backward[axis], axis) for axis in grid.axes]
                 outflow = sum(grid.blend(flux, axis, 1.0, -1.0, -1) for axis, flux in enumerate(fluxes))
+                if chain.problem.is_open:
+                    outflow += (actual.loss(control) - held.loss(control)) * middle[p] * chain.cells.volume
+                    outflow += held.coefficients.inflow - actual.coefficients.inflow
                 row[p] = frozen[p].length * np.abs(outflow).sum() * (_FIRST if model.is_congested and not j else 1)
                 if middle[p].max() > model.critical_density:
                     change = frozen[p].length * np.abs(outflow) * chain.level.per_volume[p]
@@ -85,6 +91,22 @@ def measure(chain: Chain, flow: Flow, substeps: Array) -> Array:
     if chain.system.can_jam:
         overshoots = LARGEST_ERROR * chain.team.max(overshoots)
     return np.maximum((chain.team.sum(errors) / chain.level.masses)[:, None], overshoots).max(axis=2).T
+
+
+def _of_switching(chain: Chain, flow: Flow) -> Array:
+    """By substep, the share of the mass that switches twice within it, or otherwise than at the true density."""
+    schedule, switching, errors = flow.schedule, chain.system.switching, np.zeros(len(flow.schedule))
+    for j, (start, end) in enumerate(pairwise(flow.nodes)):
+        frozen, middle, length = chain.freeze(schedule, j, flow.nodes), (start + end) / 2, schedule.lengths[j]
+        held = actual = switching.rates(frozen)
+        if switching.reads_density:
+            couplings = chain.couplings(middle, given=chain.given(schedule, j, flow.nodes))
+            actual = switching.rates([replace(own, coupling=c) for own, c in zip(frozen, couplings, strict=True)])
+        for (p, q), rate in held.items():
+            shares = length**2 / 4 * rate * (rate + held.get((q, p), 0.0)) + length * np.abs(actual[p, q] - rate)
+            errors[j] += np.vdot(shares, np.abs(middle[p]) * chain.cells.volume) / chain.level.masses[p]
+    chain.team.check()
+    return chain.team.sum(errors)
 
 
 def _miscounts(chain: Chain, flow: Flow) -> Array:

@@ -1,7 +1,7 @@
 """What every scheme provides: a problem on one level, with a forward sweep and a layout of the control."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -16,20 +16,24 @@ from mfpetsc.exponential.propagator import Propagator
 from mfpetsc.geometry.survey import Geometry
 from mfpetsc.model.control_set import GREAT
 from mfpetsc.parallel.petsc import Owner
+from mfpetsc.problem.expressions.calculus import evaluate
 from mfpetsc.space.couplings import Couplings
-from mfpetsc.space.level import Level, Setting
+from mfpetsc.space.level import DiscretePopulation, Level, Setting
 
 StepWatcher = Callable[[str, int, int], None]
 """Is told the name of a sweep, the steps that it has done, and their total."""
 Component = Callable[[int, int, float, Sequence[Array]], Values]
 """Gives one of a population's controls, by its index, at a time and at positions."""
+BOOKS = BORN, ENTERED, DIED, SWITCHED = range(4)
+"""The last is what a population gains by switching, less what it loses."""
 
 
 @dataclass(eq=False)
 class Trajectory:
     """A forward sweep. `density` is shaped (time, population, *block); `adjoint` is too, once it is known.
 
-    `costs` go by population, `exited` by population and exit, and `states` by time.
+    `costs` go by population, `exited` by population and exit, `states` by time, and `prices` by step. `exchanged` has
+    by population the masses of `BOOKS`. ψ is in the money of t = 0.
     """
 
     control: Array
@@ -39,10 +43,19 @@ class Trajectory:
     adjoint: Array | None = None
     decompositions: list[list[KrylovDecomposition] | None] = field(default_factory=list)
     states: Array | None = None
+    prices: Array | None = None
+    exchanged: Array | None = None
 
     @property
     def cost(self) -> float:
         return float(self.costs.sum())
+
+
+def _generator(population: DiscretePopulation) -> Generator:
+    """Its tallies are the exits', and then that of the deaths."""
+    grid, exchange = population.grid, population.definition.exchange
+    deaths = [(np.arange(grid.size), np.zeros(grid.size))] if exchange.decays else []
+    return Generator(grid, [*population.room.leaks, *deaths], bool(exchange.inflows))
 
 
 class Scheme(Owner, ABC):
@@ -55,23 +68,21 @@ class Scheme(Owner, ABC):
     """The components of a control that can move mass, at each point."""
     bounds: tuple[Array, Array] | None = None
     """Of the control, shaped to broadcast over one time's."""
-    has_uncontrolled = True
-    """Whether doing nothing has a finite cost."""
 
     def __init__(self, setting: Setting, geometry: Geometry, times: Array, on_step: StepWatcher) -> None:
         super().__init__()
         self.problem, self.team, self.on_step = setting.scope.problem, setting.team, on_step
         self.times, self.steps = times, np.diff(times)
         self.horizon = float(times[-1])
+        self.has_uncontrolled = not (self.problem.prices or self.problem.is_stationary)
+        """Whether doing nothing is an answer with a finite cost. It need not clear a market, nor come to rest."""
         self.gammas = np.array([own.gamma or 0.0 for own in self.problem.populations])
         self.time_weights = (np.append(self.steps, 0) + np.append(0, self.steps)) / 2
         with self.building():
             self.level = self.own(Level(setting, geometry, times))
             self.grid, self.cells = self.level.grid, self.level.cells
             self.couplings = self.own(Couplings(self.level))
-            generators = (
-                self.own(Generator(self.grid, population.room.leaks)) for population in self.level.populations
-            )
+            generators = (self.own(_generator(population)) for population in self.level.populations)
             self.propagators = [self.own(Propagator(each, self.problem.solver.exponential)) for each in generators]
         self.net_shape = (len(self.steps), len(self.gammas), self.problem.components, *self.grid.shape)
         """That of a control with one value for each name."""
@@ -120,6 +131,27 @@ class Scheme(Owner, ABC):
         found = np.zeros(self.net_shape[1:3])
         for scales, own in zip(found, self.problem.populations, strict=True):
             scales[: len(own.axes)] = GREAT * np.array(self.grid.mesh.lengths)[own.axes] / self.horizon
+        return found
+
+    @property
+    def shown_times(self) -> Array:
+        """Those of a result."""
+        return self.times[:1] if self.problem.is_stationary else self.times
+
+    @cached_property
+    def given_prices(self) -> Array:
+        """Those that hold unless a search has others: the initial ones, or those of a replay."""
+        return self.prices_from(self.level.setting.prices or {})
+
+    def prices_from(self, stored: Mapping[str, tuple[Array, Array]]) -> Array:
+        """By step, from times and values by name. Those that are missing are the initial ones."""
+        middles = self.times[:-1] + self.steps / 2
+        found = np.zeros((len(middles), len(self.problem.prices)))
+        for values, price in zip(found.T, self.problem.prices, strict=True):
+            if price.name in stored:
+                values[:] = np.interp(middles, *stored[price.name])
+            else:
+                values[:] = [evaluate(price.initial.node, {"t": time}) for time in middles.tolist()]
         return found
 
     @cached_property

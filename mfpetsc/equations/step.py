@@ -1,7 +1,6 @@
 """One step of the chain's linear equations: m′ = Qᵀm forwards for the cell masses, and −ψ′ = Qψ + L backwards."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,16 +10,8 @@ from mfpetsc.exponential.decomposition import KrylovDecomposition
 from mfpetsc.exponential.pairing import Pairing
 from mfpetsc.exponential.propagator import Keep, Propagator, Step, Transported
 from mfpetsc.model.model import AnyHamiltonian
+from mfpetsc.model.term import Moments
 from mfpetsc.space.level import DiscretePopulation
-
-
-@dataclass(slots=True, eq=False)
-class Moments:
-    """Integrals over a step: of m times the `rises` of ψ, of m, and of mψ."""
-
-    rises: Array
-    occupancy: Array
-    at_stake: Array
 
 
 class Stepper:
@@ -41,6 +32,11 @@ class Stepper:
         self._holding = None if room.holding.all() else room.holding * 1.0
         self._barred = None if room.holding.all() else np.where(room.holding, 0.0, np.inf)
         self._absorbs = any(len(cells) for cells in room.drains)
+        self._has_tolls = self._absorbs and any(door.cost for door in population.level.problem.exits)
+        self._tolls = self._grid.zeros
+        self._leaking = np.zeros(self._grid.shape if population.definition.exchange.decays else 0)
+        for cells, rates in room.leaks if self._leaking.size else ():
+            self._leaking.flat[cells] += rates
         self._length = self._courant = self._shared_cost = self._outlay = 0.0
 
     def load(
@@ -57,7 +53,12 @@ class Stepper:
         if damping is not None:
             generator.ahead[...] += damping[0]
             generator.behind[...] += damping[1]
-        np.negative(hamiltonian.coefficients.loss, out=generator.diagonal)
+        np.negative(hamiltonian.loss(control), out=generator.diagonal)
+        if self._leaking.size:
+            generator.tallies[-1][:] = (-(generator.diagonal + self._leaking) * self._room.holding).ravel()
+        if generator.inflow is not None:
+            generator.inflow[...] = hamiltonian.coefficients.inflow
+        self._tolls = hamiltonian.coefficients.toll
         if self._absorbs:
             generator.stencil *= self._room.holding
             self.effort *= self._room.holding
@@ -85,16 +86,25 @@ class Stepper:
             held *= self._holding
         return held
 
+    def _valued(self, values: Array, added: float, out: Array | None = None) -> Array:
+        """The same for ψ, which is the toll in a cell that absorbs."""
+        held = self._held(values, added, out)
+        if self._has_tolls:
+            held += self._tolls
+        return held
+
     def transport(self, masses: Array, tolerance: float, keep: Keep | None = None) -> Transported:
         moved = self._propagator.transport(masses, Step(self._length, self._courant, tolerance), keep)
         moved.cost += self._shared_cost * self._population.mass / self._grid.team.size + self._outlay
+        if self._has_tolls:
+            moved.cost += float(np.vdot(self._tolls, moved.masses))
         return moved
 
     def advance(self, value: Array, tolerance: float) -> Array:
         """The cost that lies ahead at the step's start, from that at its end."""
         shared = self._shared(value)
-        earlier = self._propagator.advance(self._held(value, -shared), Step(self._length, self._courant, tolerance))
-        return self._held(earlier, shared + self._shared_cost, earlier)
+        earlier = self._propagator.advance(self._valued(value, -shared), Step(self._length, self._courant, tolerance))
+        return self._valued(earlier, shared + self._shared_cost, earlier)
 
     def pull_back(
         self,
@@ -104,19 +114,22 @@ class Stepper:
         tolerance: float,
     ) -> tuple[Array, Moments]:
         """`advance`, with the moments that hold every derivative of J. The masses are those at the step's start."""
-        grid = self._grid
+        grid, axes = self._grid, len(self._grid.axes)
 
         def contract(pairing: Pairing) -> Array:
-            sums = np.zeros((len(grid.axes) + 1, 2, *grid.shape))
-            grid.add_rises(sums[:-1], pairing.adjoints, pairing.masses)
-            sums[-1, 0] = pairing.occupancy
+            sums = np.zeros((axes + 1 + (pairing.value is not None), 2, *grid.shape))
+            grid.add_rises(sums[:axes], pairing.adjoints, pairing.masses)
+            sums[axes, 0] = pairing.occupancy
             if not self._room.is_closed:  # A closed room has no loss, and its ψ is shifted.
-                np.einsum("r...,r...->...", pairing.adjoints, pairing.masses, out=sums[-1, 1])
+                np.einsum("r...,r...->...", pairing.adjoints, pairing.masses, out=sums[axes, 1])
+            if pairing.value is not None:
+                sums[-1, 0] = pairing.value
             return sums
 
         shared = self._shared(value)
         step = Step(self._length, self._courant, tolerance)
-        earlier, sums = self._propagator.pull_back(self._held(value, -shared), masses, decompositions, step, contract)
+        earlier, sums = self._propagator.pull_back(self._valued(value, -shared), masses, decompositions, step, contract)
         if self._absorbs:
-            sums *= self._room.holding
-        return self._held(earlier, shared + self._shared_cost, earlier), Moments(sums[:-1], *sums[-1])
+            sums[: axes + 1] *= self._room.holding
+        moments = Moments(sums[:axes], *sums[axes], *sums[axes + 1 :, 0])
+        return self._valued(earlier, shared + self._shared_cost, earlier), moments

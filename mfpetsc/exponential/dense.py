@@ -40,7 +40,7 @@ class Dense(Route):
         generator, team = self.generator, self.generator.grid.team
         generator.load(step)
         same = abs(step - self._seen[0]) <= 1e-12 * step and np.array_equal(generator.stencil, self._seen[1])
-        repeated = not team.max(float(not same or generator.coupling is not None))
+        repeated = not team.max(float(not same or generator.coupling is not None or generator.inflow is not None))
         if not repeated:
             self._seen = (step, generator.stencil.copy()) if generator.coupling is None else (0.0, np.zeros(0))
         if repeated:

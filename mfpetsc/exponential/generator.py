@@ -3,6 +3,8 @@
     Â = [ G  source  tallies ]        exp(τÂ) [y; 1; 0] = [exp(τG) y + τ φ₁(τG) source; 1; 0]
         [ 0    0        0    ]        exp(τÂᵀ)[m; 0; 0] = [exp(τGᵀ) m; ∫ source·m dt; ∫ tallies·m dt]
 
+With an `inflow`, it has one more row, [inflowᵀ 0 0 0], which feeds the masses of the transposed action.
+
 G couples each point to its neighbours along the axes. Every rank has its own extra rows and columns,
 so the border costs no message.
 
@@ -37,16 +39,22 @@ class NonLocalTerm:
 class Generator(Owner):
     """Schemes write `diagonal`, `ahead`, `behind` and `source`; `load` and `load_banded` carry them into Â.
 
-    Each of `tallies` is a fixed sparse column, given as flat indices and values.
+    Each of `tallies` is a sparse column, given as flat indices and values. Those and the `inflow` may be written too.
     """
 
-    def __init__(self, grid: Grid, tallies: Sequence[tuple[Array, Array]] = ()) -> None:
+    def __init__(self, grid: Grid, tallies: Sequence[tuple[Array, Array]] = (), has_inflow: bool = False) -> None:
         super().__init__()
-        self.grid, self.points, self.border = grid, grid.size, 1 + len(tallies)
+        self.grid, self.points, self.border = grid, grid.size, 1 + len(tallies) + has_inflow
         self.rows = self.points + self.border
         dimension = grid.mesh.dimension
         slots = 2 * dimension + 2
-        self._entries = np.concatenate([np.zeros(slots * self.points), *(v for _, v in tallies), [0.0]])
+        parts = [np.zeros(slots * self.points), *(v for _, v in tallies), np.zeros(has_inflow * self.points)]
+        parts.append(np.zeros(1))
+        self._entries = np.concatenate(parts)
+        _, *self.tallies, self._scaled_inflow, _ = np.split(self._entries, np.cumsum([len(p) for p in parts[:-1]]))
+        self.inflow = np.zeros(grid.shape) if has_inflow else None
+        self.inflow_scale = 0.0
+        """As for the source. The last entry of a vector stands for it."""
         planes = self._entries[: slots * self.points].reshape(slots, *grid.shape)
         self.stencil, self._scaled_source = planes[:-1], planes[-1]
         self.diagonal, self.ahead, self.behind = (
@@ -79,6 +87,9 @@ class Generator(Owner):
         for extra, (rows, _) in enumerate(self._tallies, points + 1):
             pieces.append((rows, np.full(len(rows), first + extra), place + np.arange(len(rows))))
             place += len(rows)
+        if self.inflow is not None:
+            pieces.append((np.full(points, self.rows - 1), own, place + local))
+            place += points
         extras = np.arange(points, self.rows)
         return [*pieces, (extras, first + extras, np.full(self.border, place))]
 
@@ -93,7 +104,7 @@ class Generator(Owner):
     @cached_property
     def _seams(self) -> Assembly | None:
         grid = self.grid
-        if grid.team.size == 1 and not any(grid.mesh.periodic) and not self._tallies:
+        if grid.team.size == 1 and not any(grid.mesh.periodic) and self.border == 1:
             return None
         return self.own(Assembly(self._pieces(True), self._first, self.rows, grid.team))
 
@@ -116,6 +127,9 @@ class Generator(Owner):
     def _measure(self, step: float) -> None:
         """The source is scaled to norm 1, because MFN measures its tolerance on the whole vector."""
         self._step, self.source_scale = step, step * sqrt(np.vdot(self.source, self.source))
+        if self.inflow is not None:
+            self.inflow_scale = step * sqrt(np.vdot(self.inflow, self.inflow))
+            np.divide(self.inflow.ravel(), self.inflow_scale or 1.0, out=self._scaled_inflow)
 
     def load(self, step: float, factor: float = 1.0, shift: float = 0.0) -> None:
         """Set `matrix` to shift·I + factor·step·Â."""
@@ -133,7 +147,7 @@ class Generator(Owner):
         """The extra columns of step·Â as loaded, one in each row of the result."""
         columns = np.zeros((self.border, self.rows))
         columns[0, : self.points] = self._scaled_source.ravel()
-        for column, (cells, values) in zip(columns[1:], self._tallies, strict=True):
+        for column, (cells, _), values in zip(columns[1:], self._tallies, self.tallies, strict=True):
             column[cells] = values
         return step * columns
 

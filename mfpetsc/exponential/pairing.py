@@ -15,11 +15,15 @@ from mfpetsc.space.grid import Grid
 
 @dataclass(slots=True)
 class Pairing:
-    """∫ ψ ⊗ m dt = Σᵣ adjoints[r] ⊗ masses[r], and ∫ m dt = occupancy, over one step or substep."""
+    """∫ ψ ⊗ m dt = Σᵣ adjoints[r] ⊗ masses[r], and ∫ m dt = occupancy, over one step or substep.
+
+    `value` is ∫ ψ dt, if it was asked for.
+    """
 
     adjoints: Array
     masses: Array
     occupancy: Array
+    value: Array | None = None
 
 
 def pair(
@@ -29,6 +33,7 @@ def pair(
     grid: Grid,
     tolerance: float,
     expm: DenseExponential,
+    with_value: bool = False,
 ) -> Pairing:
     """Van Loan's block exponential gives ∫₀¹ exp((1 − θ)S) e₁ e₁ᵀ exp(θTᵀ) dθ. A zero added to S gives ∫m."""
     rows = len(adjoint.projected)
@@ -40,14 +45,18 @@ def pair(
     if mass.reduction is not None:
         integral = integral @ mass.reduction.T
     integral[:rows] *= adjoint.norm
-    adjoints = adjoint.basis
+    adjoints, value = adjoint.basis, None
+    if with_value:
+        bordered = np.zeros((rows + 1, rows + 1))
+        bordered[:rows, :rows], bordered[0, rows] = adjoint.projected, 1
+        value = (step * adjoint.norm * expm(bordered)[:rows, rows] @ adjoints).reshape(grid.shape)
     if is_large(grid, rows):
         left, values, right = np.linalg.svd(integral[:rows], full_matrices=False)
         rank = max(1, int((values > tolerance * values[0]).sum()))
         adjoints, integral = (left[:, :rank] * values[:rank]).T @ adjoints, np.vstack([right[:rank], integral[rows]])
     masses = (integral.astype(mass.basis.dtype, copy=False) @ mass.basis).astype(float, copy=False)
     masses = masses.reshape(-1, *grid.shape)
-    return Pairing(np.ascontiguousarray(adjoints).reshape(-1, *grid.shape), masses[:-1], masses[-1])
+    return Pairing(np.ascontiguousarray(adjoints).reshape(-1, *grid.shape), masses[:-1], masses[-1], value)
 
 
 def is_large(grid: Grid, vectors: int) -> bool:

@@ -94,7 +94,7 @@ class Propagator(Owner):
         decomposed = keep is not None and self._choice != "dense"
 
         def work(route: Route, substeps: int) -> Transported:
-            vector, decompositions = self._extended(masses), []
+            vector, decompositions = self._fed(masses), []
             for _ in range(substeps):
                 vector, decomposition = route.act(vector, True, step.tolerance / substeps, decomposed)
                 decompositions += [self._keep(decomposition, keep, substeps)] if keep and decomposition else []
@@ -102,7 +102,7 @@ class Propagator(Owner):
             return Transported(
                 self._field(vector),
                 vector[points] * scale,
-                vector[points + 1 :],
+                vector[points + 1 :][: len(self.generator.tallies)],
                 decompositions if decomposed else None,
             )
 
@@ -127,7 +127,7 @@ class Propagator(Owner):
 
         def work(route: Route, substeps: int) -> tuple[Array, Array]:
             known = decompositions if decompositions and len(decompositions) == substeps else None
-            starts = [] if known else [self._extended(masses())]
+            starts = [] if known else [self._fed(masses())]
             while not known and len(starts) < substeps:
                 starts.append(route.act(starts[-1], True, step.tolerance, False)[0])
             vector, shares = self._extended(adjoint, self.generator.source_scale), list[Array]()
@@ -138,7 +138,8 @@ class Propagator(Owner):
                 forward = forward if known else self._keep(forward, Keep(step.tolerance, _CACHED))
                 vector, backward = route.act(vector, False, step.tolerance, True)
                 assert backward
-                share = contract(pair(backward, forward, length, grid, step.tolerance, self._expm))
+                is_fed = self.generator.inflow is not None
+                share = contract(pair(backward, forward, length, grid, step.tolerance, self._expm, is_fed))
                 shares = [shares[0] + share if shares else share]
             return self._field(vector), shares[0]
 
@@ -148,6 +149,11 @@ class Propagator(Owner):
         points, vector = self.generator.points, np.empty(self.generator.rows)
         vector[:points], vector[points:] = values.ravel(), 0.0
         vector[points] = source_entry
+        return vector
+
+    def _fed(self, masses: Array) -> Array:
+        vector = self._extended(masses)
+        vector[-1] += self.generator.inflow_scale
         return vector
 
     def _field(self, vector: Array) -> Array:

@@ -30,6 +30,8 @@ class ReducedCost:
     """What a rise from one flow to another counts beside the change of J."""
     is_stiff: bool = False
     """Whether the coupling curves J so much that the gradient needs the Jacobian as its preconditioner."""
+    prices: Array | None = None
+    """By step, in place of the scheme's given ones."""
 
     @property
     def team(self) -> Team:
@@ -40,11 +42,11 @@ class ReducedCost:
         return self.scheme.bounds
 
     def evaluate(self, control: Array) -> Flow:
-        return sweep(self.scheme, control, self.schedule, self.precision)
+        return sweep(self.scheme, control, self.schedule, self.precision, prices=self.prices)
 
     def evaluate_exactly(self, control: Array) -> Flow:
         """A flow that is fit for a result."""
-        return sweep(self.scheme, control, self.schedule, replace(self.precision, forward=TIGHT))
+        return sweep(self.scheme, control, self.schedule, replace(self.precision, forward=TIGHT), prices=self.prices)
 
     def costs(self, flow: Flow) -> Array:
         """What is minimised, by population."""

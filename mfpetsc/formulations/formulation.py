@@ -20,11 +20,13 @@ from mfpetsc.equations.stiffness import mild_temperatures, stiff_costs, temperat
 from mfpetsc.formulations.cost import ReducedCost
 from mfpetsc.formulations.goal import Goal
 from mfpetsc.formulations.leaps import Leaps
+from mfpetsc.formulations.market import MarketSearch
 from mfpetsc.formulations.newton import leap
 from mfpetsc.formulations.responses import follow_responses, respond, settle
 from mfpetsc.formulations.search import Search
 from mfpetsc.solvers.continuation import Continuation
 from mfpetsc.solvers.state import Solver
+from mfpetsc.space.transfer import in_time
 
 _BACKWARD, _LOOSEST = 0.01, 3e-5
 """The backward actions' tolerance as a share of the search's, and the most that leaves a usable gradient."""
@@ -50,6 +52,7 @@ class Start:
     multiplier: Array | None = None
     density: Array | None = None
     """At the end of each step, if that search needed Newton's method. Little noise magnifies a control's errors."""
+    prices: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -66,7 +69,8 @@ class Formulation(ABC):
     @property
     def is_plain(self) -> bool:
         """Whether the answer is where one population's J is least."""
-        return self.lowers_cost and len(self.session.specification.populations) == 1
+        problem = self.session.specification
+        return self.lowers_cost and len(problem.populations) == 1 and not problem.prices
 
     @abstractmethod
     def objective(self, scheme: Conservative, start: Start) -> ReducedCost: ...
@@ -120,7 +124,8 @@ class Formulation(ABC):
             objective = replace(objective, is_stiff=True)
         leaps = Leaps[Search](leap if can_leap else None, objective.is_stiff)
         leaps.guess = start.density
-        return Search(self.session, objective, flow, self.solver, goal, memory, leaps)
+        kind = MarketSearch if scheme.problem.prices else Search
+        return kind(self.session, objective, flow, self.solver, goal, memory, leaps)
 
     def may_leap(self, scheme: Conservative, is_stiff: bool) -> bool:
         """Multigrid needs a coupling that is strong at each point. Congestion makes a planner's J far from convex."""
@@ -136,7 +141,8 @@ class Formulation(ABC):
         """On any scheme, with a control that is carried there."""
         is_stiff = search.leaps.has_served or search.objective.is_stiff
         density = carried_density(search.flow, search.scheme, scheme) if is_stiff else None
-        return Start(control, precision, self.multiplier(search, scheme), density)
+        prices = None if search.flow.prices is None else in_time(search.flow.prices, search.scheme.times, scheme.times)
+        return Start(control, precision, self.multiplier(search, scheme), density, prices)
 
     def lower_noise(self, search: Search, solve: Callable[[Search], object]) -> None:
         """Begin with more noise, which makes the problem milder, and lower it by stages."""

@@ -72,7 +72,7 @@ class Game(Formulation):
     unfinished = "the game has not settled yet: "
 
     def objective(self, scheme: Conservative, start: Start) -> ReducedCost:
-        return ReducedCost(scheme, start.precision, scheme.schedule, _merit_correction)
+        return ReducedCost(scheme, start.precision, scheme.schedule, _merit_correction, prices=start.prices)
 
     def solver(self, memory: int) -> Solver:
         return Alternation(Minimiser(Lbfgs(), memory), RootFinder(Anderson(), memory))
@@ -111,7 +111,7 @@ class Game(Formulation):
         scheme, own = search.scheme, search.flow
 
         def rival(control: Array) -> Search:
-            start = Start(control, search.objective.precision)
+            start = Start(control, search.objective.precision, prices=own.prices)
             return self.search(scheme, start, _RIVAL_TOLERANCE, self.session.progress.iterations + _RIVAL_ITERATIONS)
 
         self.session.observer.note("  Trying a kicked control as another start.")

@@ -31,13 +31,13 @@ class Planner(Formulation):
     lowers_cost = True
 
     def objective(self, scheme: Conservative, start: Start) -> ReducedCost:
-        return ReducedCost(scheme, start.precision, scheme.schedule)
+        return ReducedCost(scheme, start.precision, scheme.schedule, prices=start.prices)
 
     def solver(self, memory: int) -> Solver:
         return Minimiser(Lbfgs(), memory)
 
     def goal(self, scheme: Conservative, tolerance: float, last: int) -> Goal:
-        return Goal(tolerance, last, is_stationary=len(scheme.models) == 1)
+        return Goal(tolerance, last, is_stationary=len(scheme.models) == 1 and not scheme.problem.prices)
 
     def complaint(self, search: Search) -> str:
         hint = f"no step lowers J, which may be {search.gap:.1e} above its minimum. "

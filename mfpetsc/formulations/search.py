@@ -118,6 +118,11 @@ class Search:
         return max(self.gap, float(max([2 * np.sqrt(self.effort), *seen]) * np.sqrt(self.gap)))
 
     @property
+    def complaint(self) -> str | None:
+        """Why it has stalled, if it knows that better than its formulation."""
+        return None
+
+    @property
     def is_spent(self) -> bool:
         return self.session.progress.iterations >= self.goal.last
 

@@ -16,7 +16,7 @@ from mfpetsc.geometry.doors import Door, find_doors, side_box
 from mfpetsc.geometry.lattice import Lattice
 from mfpetsc.geometry.rims import Rim, edge_lengths, find_rims
 from mfpetsc.problem.definition.areas import DIVISIONS, inside, solid_of
-from mfpetsc.problem.definition.schema import Area, Drawn, Specification
+from mfpetsc.problem.definition.schema import Area, Drawn, Exit, Specification
 from mfpetsc.problem.definition.scope import Scope
 from mfpetsc.problem.mesh import Mesh
 
@@ -28,7 +28,8 @@ _ROOMY = 3
 class Geometry:
     """Every rank holds this whole. `cuts` is None if nothing is solid, and `boundary` if no exit is a region.
 
-    `stretched` gives, per axis, the edges that are not one spacing long, and their lengths.
+    `stretched` gives, per axis, the edges that are not one spacing long, and their lengths. `inlets` is the geometry
+    that has the entrances in place of the exits, if there are any.
     """
 
     mesh: Mesh
@@ -37,6 +38,7 @@ class Geometry:
     rims: tuple[Rim, ...] = ()
     boundary: EmbeddedBoundary | None = None
     stretched: Sequence[tuple[Array, Array]] = ()
+    inlets: "Geometry | None" = None
 
     @property
     def exits(self) -> set[tuple[int, frozenset[int]]]:
@@ -144,6 +146,13 @@ def divisions(problem: Specification, mesh: Mesh) -> list[int]:
 def lay_out(problem: Specification, mesh: Mesh) -> Geometry:
     """The geometry on any mesh of the problem's box."""
     cuts = Cuts(Lattice(mesh, solid_of(problem), divisions(problem, mesh))) if problem.solids else None
+    geometry = _with_exits(problem, mesh, cuts)
+    if not problem.entrances:
+        return geometry
+    return replace(geometry, inlets=_with_exits(replace(problem, exits=problem.entrances), mesh, cuts))
+
+
+def _with_exits(problem: Specification, mesh: Mesh, cuts: Cuts | None) -> Geometry:
     geometry = Geometry(mesh, tuple(find_doors(Scope(problem), mesh, cuts.owners if cuts else None)), cuts)
     if cuts is None or not any(door.region for door in problem.exits):
         return geometry
@@ -162,26 +171,32 @@ def survey(problem: Specification) -> Geometry:
             f"{next(alone, problem.solids[0]).label}: it leaves no free floor within domain.bounds. An obstacle or a "
             "region covers the whole domain where it is true, or dark, and domain.walkable where it is not"
         )
-    for exit_ in (exit_ for k, exit_ in enumerate(problem.exits) if all(k != found for found, _ in geometry.exits)):
+    _ensure_found(problem, problem.exits, geometry, "exit")
+    if geometry.inlets:
+        _ensure_found(problem, problem.entrances, geometry.inlets, "entrance")
+    return geometry
+
+
+def _ensure_found(problem: Specification, doors: Sequence[Exit], geometry: Geometry, kind: str) -> None:
+    for exit_ in (exit_ for k, exit_ in enumerate(doors) if all(k != found for found, _ in geometry.exits)):
         if exit_.where:
             raise InputError(
                 f"{exit_.where.label}: it selects no boundary. It must lie on the sides of domain.bounds that are not "
-                f'periodic, outside obstacles and other exits, as in "x == {problem.mesh.bounds[0][1]:g}". '
-                "For an exit anywhere else, give a region"
+                f'periodic, outside obstacles and other {kind}s, as in "x == {problem.mesh.bounds[0][1]:g}". '
+                f"For an {kind} anywhere else, give a region"
             )
         assert exit_.region
         raise InputError(
             f"{exit_.region.label}: it touches no free floor. It must reach to where agents can be, within "
             "domain.bounds and outside other exits, and be thick enough for the grid to see"
         )
-    return geometry
 
 
 def stands_in(other: Geometry, own: Geometry) -> bool:
     """Whether a geometry on another mesh keeps the passages and the exits of the problem's own."""
     if own.cuts and other.cuts and (not other.cuts.fill.any() or (other.cuts.severed and not own.cuts.severed)):
         return False
-    return other.exits == own.exits
+    return other.exits == own.exits and not (own.inlets and other.inlets and other.inlets.exits != own.inlets.exits)
 
 
 def rooms(geometry: Geometry) -> Array:

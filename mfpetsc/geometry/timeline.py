@@ -105,7 +105,8 @@ class Timeline:
 
     def __init__(self, scope: Scope, others: Sequence[Term] = ()) -> None:
         running = (term for own in scope.problem.populations for term in own.terms if term is not own.terminal)
-        terms = dict.fromkeys([*running, *(state.rate for state in scope.problem.states), *others])
+        tolls = (door.cost for door in scope.problem.exits if door.cost)
+        terms = dict.fromkeys([*running, *scope.problem.balances, *tolls, *others])
         self._scope, self._terms = scope, [term for term in terms if "t" in term.names]
 
     def _signal(self, term: Term, node: Node) -> _Signal:

@@ -24,6 +24,8 @@ GREAT = 0.25
 _PROBED_CELLS, _PAIRS, _LINE = 48, 400, 33
 _STRAIGHT = 1e-9
 """The relative bend below which a function counts as straight."""
+_STEPS_AT_REST = 1e4
+"""A stationary problem has the caps that so many steps would give."""
 
 
 class ControlSet:
@@ -47,10 +49,15 @@ class ControlSet:
         lower, upper = np.where(self.is_open[..., None], [self.region.inner(e) for e in (lower, upper)], [lower, upper])
         self.region = replace(self.region, lower=lower, upper=upper)
         self.seems_convex = not is_in_cells.any() or self._is_convex_at_probes()
+        self.seems_convex &= self._has_affine_hazard
         """Whether, in the cells' controls, the push is affine and the rest convex at all points that were tried."""
         self.is_bent = np.array([self._bends(index) for index in range(len(controls))])
         """By control, whether its cost is strictly convex at all points that were tried."""
         self._team.check()
+
+    @property
+    def _has_affine_hazard(self) -> bool:
+        return degree(self.terms.hazard, dict.fromkeys(self.terms.names, 1)) <= 1
 
     def _take_samples(self, instants: Sequence[Instant]) -> None:
         """A few cells, of which half are chosen by their mass."""
@@ -108,7 +115,8 @@ class ControlSet:
             scale = min(_CHANGES[np.argmax(most >= min(GREAT, most.max() / 2))], width)
         else:
             scale = width if width < np.inf else max(abs(own.start), 1.0)
-        is_beyond = (crossings >= level.times[-1] / np.diff(level.times).min()) & (own.depends_on == POSITION)
+        steps = _STEPS_AT_REST if level.problem.is_stationary else level.times[-1] / np.diff(level.times).min()
+        is_beyond = (crossings >= steps) & (own.depends_on == POSITION)
         is_beyond[:, -1] = True
         caps = np.take_along_axis(values, is_beyond.argmax(axis=1)[:, None], axis=1)
         lower, upper = np.where(np.isfinite(self._ends[:, index]), self._ends[:, index], caps).ravel()
@@ -156,6 +164,7 @@ class ControlSet:
             rounding = _STRAIGHT * np.abs(parts).max(axis=1, keepdims=True) / np.diff(line).min()
             is_bent = self._team.max(float(not (np.abs(slopes - slopes[:, :1]) <= rounding).all()))
             is_charged = any(own.name in weight.names for weight in self.terms.weights)
+            is_charged |= self.terms.uses([self.terms.hazard], [own.name])
             is_unbounded = min(own.upper - own.lower, self.region.radius) == np.inf
             if is_unbounded and own.depends_on == POSITION and not (is_bent or is_charged):
                 raise self.unbounded(index, "it is unbounded, and the cost is linear in it or free of it")
@@ -165,7 +174,8 @@ class ControlSet:
         return InputError(
             f"{self.population.level.problem.origin}: the Hamiltonian has no minimum in the control '{name}': "
             f"{evidence}. Bound it with {own.key('control.bounds')} or {own.key('control.limit')}, or give it a cost "
-            f"that grows faster, such as {name}^2 * rho"
+            f"that grows faster, such as {name}^2 * rho. If it pays to push into a wall, set "
+            f"{own.key('control.keep_inside')}"
         )
 
     def is_capped(self, control: Array) -> Array:
@@ -190,7 +200,7 @@ class ControlSet:
         """Whether the push is visibly affine, the noise free of the controls, and the cost convex at these values."""
         parts, ranges = self.terms.parts, {own.name: (own.lower, own.upper) for own in self._controls}
         is_affine = all(degree(tree, dict.fromkeys(ranges, 1)) <= 1 for tree in parts[: self._dimension])
-        if not is_affine or any(tree != ZERO for tree in parts[self._dimension : -2]):
+        if not (is_affine and self._has_affine_hazard) or any(tree != ZERO for tree in parts[self._dimension : -2]):
             return False
         found = False
         with self._team.locally():

@@ -25,6 +25,8 @@ from mfpetsc.space.level import DiscretePopulation
 
 PER_MASS = "volume per mass"
 """The variable that turns the outlay into a cost per unit of mass."""
+VALUE, _DISCOUNT = "value function", "discount factor"
+"""The variables for ψ, which dying agents lose, and for exp(−rt)."""
 _EMPTY, _NOTHING = 1e-300, 1e-30
 """A density that stands for none, and the size below which a cost vanishes there."""
 _THIN = 1e-6
@@ -35,7 +37,8 @@ _HALF = constant(0.5)
 class ControlTerms:
     """The `parts` are the pushes and the diffusions by axis, the cost per unit of mass, and the outlay per volume.
 
-    `weights` are those of the integrals through which a cell's control acts on the others. Building is collective.
+    `weights` are those of the integrals through which a cell's control acts on the others. `hazard` is what the
+    controls add to the decay. Building is collective.
     """
 
     def __init__(self, population: DiscretePopulation) -> None:
@@ -54,6 +57,10 @@ class ControlTerms:
             self._atomised(self._floored(tree), label, set(self.names))
             for tree, label in zip(trees, self.labels, strict=True)
         ]
+        if population.level.discount(problem.horizon) < 1:
+            self.parts[-2:] = [times(named(_DISCOUNT), tree) for tree in self.parts[-2:]]
+        self.hazard = self._atomised(self._floored(own.exchange.hazard.node), own.exchange.hazard.label, {*self.names})
+        self.is_confined = own.controls.keep_inside
         self.coupled = [name for name, atom in self.atoms.items() if atom.coupled_names]
         self.weights = [weight for weight in problem.weights_of(own) if weight.names & self._in_cells]
         self.charges = [f"charge {number}" for number in range(len(self.weights))]
@@ -61,11 +68,14 @@ class ControlTerms:
             times(named(charge), self._atomised(weight.node, weight.label, self._in_cells))
             for charge, weight in zip(self.charges, self.weights, strict=True)
         )
-        self.outputs = [*self.parts[:-2], plus(self.parts[-2], times(named(PER_MASS), self.parts[-1]), *charged)]
+        others = times(named(PER_MASS), self.parts[-1]), minus(times(named(VALUE), self.hazard)), *charged
+        self.outputs = [*self.parts[:-2], plus(self.parts[-2], *others)]
         """As H has them: with a single cost."""
-        self.variables = [*self.atoms, PER_MASS, *self.charges]
+        self.variables = [*self.atoms, *self.charges]
+        self.variables += [name for name in (PER_MASS, VALUE, _DISCOUNT) if self.uses(self.outputs, [name])]
         self.needs_time = any("t" in names_in(tree) for tree in self.outputs)
         self.of_parts, self.of_outputs = Program(self.parts), Program(self.outputs)
+        self.of_hazard = Program([self.hazard])
         self.kinks = list(dict.fromkeys(kink for tree in self.outputs for kink in self._kinks(tree)))
         self.of_kinks = Program([place for _, place in self.kinks])
 
@@ -130,11 +140,9 @@ class ControlTerms:
                 yield self.names.index(name), place
 
     def values(self, frozen: Frozen) -> dict[str, Values]:
-        """Of the atoms, and t. Collective."""
-        coupling = frozen.coupling
-        return {name: atom(frozen.time, coupling.seen_by(atom)) for name, atom in self.atoms.items()} | {
-            "t": frozen.time
-        }
+        """Of the atoms, t and the discount. Collective."""
+        values = {name: atom(frozen.time, frozen.coupling.seen_by(atom)) for name, atom in self.atoms.items()}
+        return values | {"t": frozen.time, _DISCOUNT: self._population.level.discount(frozen.start, frozen.length)}
 
     def uses(self, trees: Sequence[Node], names: Sequence[str] | set[str]) -> bool:
         return any(not names_in(tree).isdisjoint(names) for tree in trees)
@@ -151,8 +159,9 @@ class ControlTerms:
 
     @cached_property
     def by_atoms(self) -> tuple[list[tuple[int, str]], Program]:
-        """The same for the parts, in the atoms that depend on the coupling."""
-        trees = {(part, name): derivative(tree, name) for part, tree in enumerate(self.parts) for name in self.coupled}
+        """The same for the parts and then the hazard, in the atoms that depend on the coupling."""
+        parts = enumerate([*self.parts, self.hazard])
+        trees = {(part, name): derivative(tree, name) for part, tree in parts for name in self.coupled}
         trees = {key: tree for key, tree in trees.items() if tree != ZERO}
         return list(trees), Program(list(trees.values()))
 

@@ -30,10 +30,13 @@ class Integrand(ABC):
 class Functional:
     """F(t, ρ) = ∫ f dx, where each population's f is the sum of its `integrands`. None among them stands for zero.
 
-    Densities and all results have the populations as their first axis.
+    Densities and all results have the populations as their first axis. One that `is_cost` has the problem's discount.
     """
 
-    def __init__(self, couplings: Couplings, integrands: Iterable[Iterable[Integrand | None]]) -> None:
+    def __init__(
+        self, couplings: Couplings, integrands: Iterable[Iterable[Integrand | None]], is_cost: bool = False
+    ) -> None:
+        self._is_cost = is_cost
         self._couplings = couplings
         self._level = couplings.level
         self._integrands = [[each for each in own if each] for own in integrands]
@@ -53,10 +56,14 @@ class Functional:
         self, time: float, density: Array, given: Given | None = None, pulled: Pulled | None = None
     ) -> Array:
         """δF/δρ, of the sum over the populations: what a unit of mass costs everyone."""
-        variation = np.zeros(density.shape)
-        for index, coupling in enumerate(self._couplings(density, given=given)):
+        return self.variation(time, self._couplings(density, given=given), pulled)
+
+    def variation(self, time: float, couplings: Sequence[Coupling], pulled: Pulled | None = None) -> Array:
+        """The same, from the couplings."""
+        variation = np.zeros(self._level.initial.shape)
+        for index, coupling in enumerate(couplings):
             for integrand in self._integrands[index]:
-                coupling.pull_back(integrand.slopes(time, coupling), variation, pulled)
+                coupling.pull_back(self._slopes(integrand, time, coupling), variation, pulled)
         return variation
 
     def local_variation(self, time: float, couplings: Sequence[Coupling]) -> Array:
@@ -64,7 +71,7 @@ class Functional:
         variation = np.zeros(self._level.initial.shape)
         for index, coupling in enumerate(couplings):
             for integrand in self._integrands[index]:
-                slopes = integrand.slopes(time, coupling).items()
+                slopes = self._slopes(integrand, time, coupling).items()
                 local = {name: slope for name, slope in slopes if self._level.problem.couplings[name].is_density}
                 coupling.pull_back(local, variation)
         return variation
@@ -81,4 +88,12 @@ class Functional:
         return all(integrand.is_convex() for own in self._integrands for integrand in own)
 
     def _value(self, index: int, time: float, coupling: Coupling) -> Values:
-        return sum(integrand.value(time, coupling) for integrand in self._integrands[index])
+        value = sum(integrand.value(time, coupling) for integrand in self._integrands[index])
+        return value if (factor := self._factor(time)) == 1 else factor * value
+
+    def _slopes(self, integrand: Integrand, time: float, coupling: Coupling) -> Slopes:
+        slopes, factor = integrand.slopes(time, coupling), self._factor(time)
+        return slopes if factor == 1 else {name: factor * slope for name, slope in slopes.items()}
+
+    def _factor(self, time: float) -> float:
+        return self._level.discount(time) if self._is_cost else 1.0

@@ -6,18 +6,20 @@ components than the population uses. All is collective.
 """
 
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 
 from mfpetsc.arrays import Array, Values
 from mfpetsc.errors import BreakdownError
+from mfpetsc.model.confinement import barred, confined, confined_minimum
 from mfpetsc.model.control_set import ControlSet
 from mfpetsc.model.hamiltonian import MOVES, Hamiltonian
 from mfpetsc.model.landscape import Landscape
-from mfpetsc.model.term import Coefficients, Derivative, Frozen
+from mfpetsc.model.term import Coefficients, Derivative, Frozen, Moments
 from mfpetsc.problem.definition.scope import describe_point
 from mfpetsc.problem.expressions.algebra import ZERO
-from mfpetsc.solvers.pointwise import descend, lowest
+from mfpetsc.solvers.pointwise import lowest
 
 _ACCURACY = 0.003
 """Of a minimiser, as a share of the way to it."""
@@ -36,7 +38,26 @@ class GeneralHamiltonian:
         self._last: tuple[Array, list[Values]] | None = None
 
     def _variables(self, control: Array) -> dict[str, Values]:
-        return {**self._values, **dict(zip(self._terms.names, self._controls.admissible(control), strict=True))}
+        points = self.acting(control).reshape(-1, *self._grid.shape)
+        return {**self._values, **dict(zip(self._terms.names, points, strict=True))}
+
+    def acting(self, control: Array) -> Array:
+        """The admissible points that stand for a control."""
+        points = self._controls.flat(control)
+        if self._terms.is_confined:
+            with self._population.team.locally():
+                return confined(self._flat_landscape, self._controls.region, points)
+        return points
+
+    @cached_property
+    def _flat_landscape(self) -> Landscape:
+        return self.landscape(np.zeros((len(self._grid.axes), 2, *self._grid.shape)))
+
+    def escaping(self, control: Array) -> Array:
+        """The cells in which no control was found that keeps the agents inside."""
+        speeds, gradients = self._flat_landscape.escapes(self.acting(control))
+        sizes = np.abs(gradients * self._controls.region.scale).sum(axis=1)
+        return (speeds > _ACCURACY * sizes).any(axis=0).reshape(self._grid.shape)
 
     def _parts(self, control: Array) -> list[Values]:
         """The last are kept, since a step asks for them several times."""
@@ -89,19 +110,27 @@ class GeneralHamiltonian:
         hamiltonian, moves = self._moved(control)
         return hamiltonian.motion(moves)
 
-    def sensitivity(self, control: Array, rises: Array, occupancy: Array, at_stake: Array) -> Coefficients:
-        hamiltonian, moves = self._moved(control)
-        return hamiltonian.sensitivity(moves, rises, occupancy, at_stake)
+    def loss(self, control: Array) -> Array:
+        loss = self.coefficients.loss
+        if self._terms.hazard != ZERO:
+            with self._population.team.locally():
+                (hazard,) = self._terms.of_hazard(variables := self._variables(control))
+                loss = loss + self._checked(hazard, self._population.definition.exchange.hazard.label, variables)
+        return loss
 
-    def pull_back(self, frozen: Frozen, control: Array, rises: Array, occupancy: Array, derivative: Derivative) -> None:
+    def sensitivity(self, control: Array, moments: Moments) -> Coefficients:
+        hamiltonian, moves = self._moved(control)
+        return hamiltonian.sensitivity(moves, moments)
+
+    def pull_back(self, frozen: Frozen, control: Array, moments: Moments, derivative: Derivative) -> None:
         """Add what J gains from the coupling through the controls' own terms."""
         keys, program = self._terms.by_atoms
-        cells, by_atoms = self._population.cells, dict[str, Values]()
-        factors: list[Values] = [*[0.0] * (len(self._terms.parts) - 2), occupancy, frozen.length * cells.volume]
+        cells, by_atoms, motions = self._population.cells, dict[str, Values](), len(self._terms.parts) - 2
+        factors: list[Values] = [*[0.0] * motions, moments.occupancy, frozen.length * cells.volume, -moments.at_stake]
         with self._population.team.locally():
-            if any(part < len(factors) - 2 for part, _ in keys):
-                by_motion = self.landscape(rises).by_motion(self._controls.flat(control))
-                factors[:-2] = [np.reshape(own, occupancy.shape) if np.ndim(own) else own for own in by_motion]
+            if any(part < motions for part, _ in keys):
+                by_motion = self.landscape(moments.rises).by_motion(self.acting(control))
+                factors[:motions] = [np.reshape(own, self._grid.shape) if np.ndim(own) else own for own in by_motion]
             for (part, name), slope in zip(keys, program(self._variables(control)), strict=True):
                 by_atoms[name] = by_atoms.get(name, 0.0) + factors[part] * np.nan_to_num(slope, posinf=0, neginf=0)
         for name in self._terms.coupled:
@@ -109,20 +138,29 @@ class GeneralHamiltonian:
 
     def landscape(self, rises: Array, variables: Mapping[str, Values] | None = None) -> Landscape:
         """It needs no communication."""
-        return Landscape.of(self._terms, self._plain.moves, rises, {**self._values, **(variables or {})})
+        outward = self._population.room.outward if self._terms.is_confined else np.zeros(0)
+        return Landscape.of(self._terms, self._plain.moves, rises, {**self._values, **(variables or {})}, outward)
 
-    def best(self, rises: Array, start: Array, is_fresh: bool) -> Array:
+    def best(
+        self,
+        rises: Array,
+        start: Array,
+        is_fresh: bool,
+        variables: Mapping[str, Values] | None = None,
+        accuracy: float = _ACCURACY,
+    ) -> Array:
         """The minimiser. Unless the `start` is one for other rises, cells that may have several minima are scanned."""
-        controls, best = self._controls, np.array(start, float)
+        controls, region, best = self._controls, self._controls.region, np.array(start, float)
         with self._population.team.locally():
             holding = np.flatnonzero(self._population.room.holding)
-            landscape = self.landscape(rises).among(holding)
+            landscape = self.landscape(rises, variables).among(holding)
             points = controls.flat(start)[:, holding]
             if len(holding):
-                points = descend(landscape, controls.region, points, _ACCURACY).points
+                points = confined_minimum(landscape, region, points, accuracy).points
             if is_fresh and len(doubtful := np.flatnonzero(landscape.ridges() | (not controls.seems_convex))):
                 scanned = _ON_RIDGES if controls.seems_convex and not self._steers_noise else _SCANNED
-                rivals = landscape.among(doubtful)
-                points[:, doubtful] = lowest(rivals, controls.region, points[:, doubtful], _ACCURACY, scanned)
+                rivals, found = landscape.among(doubtful), points[:, doubtful]
+                found = lowest(barred(rivals, region, found), region, found, accuracy, scanned)
+                points[:, doubtful] = confined(rivals, region, found)
             best.reshape(len(best), -1)[: len(points), holding] = points
         return best

@@ -26,7 +26,7 @@ import numpy as np
 import mfpetsc.loops as loops
 from mfpetsc.arrays import Array
 from mfpetsc.loops.moves import Moves
-from mfpetsc.model.term import Coefficients
+from mfpetsc.model.term import Coefficients, Moments
 from mfpetsc.problem.definition.schema import Population
 from mfpetsc.space.level import DiscretePopulation
 
@@ -53,7 +53,7 @@ class Hamiltonian:
         self._grid = grid = population.grid
         congestion = [grid.zeros] * len(grid.axes) if coefficients.congestion is None else coefficients.congestion
         self._axes = [
-            (ahead, grid.behind(ahead[:2], axis), congestion[axis], population.cells.faces[axis], BLEND)
+            (ahead, grid.behind(ahead[:2], axis), congestion[axis], population.faces[axis], BLEND)
             for axis, ahead in enumerate(coefficients.by_axis)
         ]
 
@@ -102,9 +102,12 @@ class Hamiltonian:
             loops.move_weights(weights[axis], moves, paying, *self._axes[axis])
         return weights.reshape(control.shape)
 
-    def sensitivity(self, control: Array, rises: Array, occupancy: Array, at_stake: Array) -> Coefficients:
-        """The derivative of ∫ mH dt in the coefficients, given the integrals of m times the rises, of m, and of mψ."""
-        grid, paying = self._grid, self.gamma * occupancy
+    def loss(self, control: Array) -> Array:
+        return self.coefficients.loss
+
+    def sensitivity(self, control: Array, moments: Moments) -> Coefficients:
+        """The derivative of ∫ mH dt in the coefficients, and that of what the inflow will pay."""
+        grid, rises, paying = self._grid, moments.rises, self.gamma * moments.occupancy
         found = Coefficients(np.empty(self.coefficients.planes.shape))
         slopes = np.empty((5, *grid.shape))
         for axis, moves in enumerate(self._by_axis(control)):
@@ -112,8 +115,8 @@ class Hamiltonian:
             loops.coefficient_slopes(slopes, by_congestion, moves, rises[axis], paying, *self._axes[axis])
             np.add(slopes[:2], grid.ahead(slopes[3:], axis), out=found.by_axis[axis, :2])
             found.diffusion[axis] = slopes[2]
-        np.negative(at_stake, out=found.loss)
-        found.cost[...] = occupancy
+        np.negative(moments.at_stake, out=found.loss)
+        found.inflow[...], found.toll[...], found.cost[...] = moments.value, 0.0, moments.occupancy
         return found
 
     def net(self, control: Array) -> Array:

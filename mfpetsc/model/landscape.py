@@ -25,6 +25,8 @@ _RIDGE = 0.05
 """From this relative fall of the gain across a cell, H may have a minimum to each side."""
 _HUGE = 1e30
 """Stands for an infinite derivative."""
+_TOUCHING = 1e-5
+"""A control whose push is within this share of cancelling the drift already feels the barrier's curvature."""
 _VALUE, _BY_PUSH, _BY_DIFFUSION, _SECOND = 0, 1, 2, slice(3, None)
 """The planes that `loops.ramps` writes."""
 
@@ -33,21 +35,23 @@ _VALUE, _BY_PUSH, _BY_DIFFUSION, _SECOND = 0, 1, 2, slice(3, None)
 class Landscape:
     """All that differs from cell to cell is a row of `data`. Points are shaped (control, ..., cell).
 
-    H may have a `pull` (a − anchor)·(tilt + stiffness (a − anchor)/2) added to it.
+    H may have a `pull` (a − anchor)·(tilt + stiffness (a − anchor)/2) added to it. By axis, it may have a `barrier`
+    K max(v·n, 0)²/2 against the velocity out of the box.
     """
 
     terms: ControlTerms
     data: Array
     time: float
     pull: Array | None = None
+    barrier: Array | None = None
 
     @classmethod
     def of(
-        cls, terms: ControlTerms, moves: Sequence[Moves], rises: Array, variables: Mapping[str, Values]
+        cls, terms: ControlTerms, moves: Sequence[Moves], rises: Array, variables: Mapping[str, Values], outward: Array
     ) -> "Landscape":
-        """A variable that is not given is zero."""
+        """A variable that is not given is zero. `outward` is n by axis, or empty if the controls are not confined."""
         others = [variables.get(name, 0.0) for name in terms.variables]
-        others += terms.of_kinks(dict(zip(terms.variables, others, strict=True)))
+        others += [*outward, *terms.of_kinks(dict(zip(terms.variables, others, strict=True)))]
         data = np.empty((_PER_AXIS * len(moves) + len(others), *rises.shape[2:]))
         for axis, own in enumerate(moves):
             rows, gains = data[_PER_AXIS * axis :][:_PER_AXIS].reshape(4, 4, *data.shape[1:]), own.gains(rises[axis])
@@ -78,10 +82,25 @@ class Landscape:
         places = self.data[len(self.data) - len(self.terms.kinks) :]
         return [(control, place) for (control, _), place in zip(self.terms.kinks, places, strict=True)]
 
+    @property
+    def outward(self) -> Array:
+        first = _PER_AXIS * self._dimension + len(self.terms.variables)
+        return self.data[first : first + self._dimension * self.terms.is_confined]
+
     def among(self, problems: Array | slice) -> "Landscape":
-        return replace(
-            self, data=_columns(self.data, problems), pull=None if self.pull is None else self.pull[..., problems]
-        )
+        pull, barrier = (None if own is None else own[..., problems] for own in (self.pull, self.barrier))
+        return replace(self, data=_columns(self.data, problems), pull=pull, barrier=barrier)
+
+    def escapes(self, points: Array) -> tuple[Array, Array]:
+        """By axis, v·n and its gradient."""
+        keys, program = self.terms.jets
+        jets = dict(zip(keys, program(self._variables(points)), strict=True))
+        speeds, gradients = np.zeros(self.outward.shape), np.zeros((self._dimension, *points.shape))
+        for axis, rows in self._axes.items():
+            speeds[axis] = self.outward[axis] * (rows[0, 0] + rows[1, 0] * jets[axis,])
+            for row in (key[1] for key in keys if len(key) == 2 and key[0] == axis):
+                gradients[axis, row] = self.outward[axis] * rows[1, 0] * _finite(jets[axis, row])
+        return speeds, gradients
 
     def _variables(self, points: Array) -> dict[str, Values]:
         names, rows = [*self.terms.names, *self.terms.variables], [*points, *self.data[_PER_AXIS * self._dimension :]]
@@ -94,7 +113,17 @@ class Landscape:
             given[0], given[1] = outputs[axis], outputs[self._dimension + axis]
             found[axis] = np.empty((planes, *shape))
             loops.ramps(found[axis], rows, given[0], given[1], BLEND)
+            if self.barrier is not None:
+                self._add_barrier(found[axis], axis, given[0], self.barrier[axis])
         return found
+
+    def _add_barrier(self, ramps: Array, axis: int, push: Array, stiffness: Array) -> None:
+        velocity, selectivity = self.outward[axis] * self._axes[axis][:2, 0]
+        speed = velocity + selectivity * push
+        ramps[_VALUE] += stiffness / 2 * np.maximum(speed, 0) ** 2
+        if len(ramps) > 1:
+            ramps[_BY_PUSH] += stiffness * selectivity * np.maximum(speed, 0)
+            ramps[_SECOND][0] += stiffness * selectivity**2 * (speed >= -_TOUCHING * np.abs(velocity))
 
     def value(self, points: Array) -> Array:
         outputs = self.terms.of_outputs(self._variables(points))

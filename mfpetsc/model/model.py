@@ -3,7 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from mfpetsc.arrays import Array, Values
+from mfpetsc.model.births import Decay, Inflow
 from mfpetsc.model.control_set import ControlSet
 from mfpetsc.model.control_terms import ControlTerms
 from mfpetsc.model.damping import Damping
@@ -15,12 +18,12 @@ from mfpetsc.model.interaction import Interaction
 from mfpetsc.model.noise import Noise
 from mfpetsc.model.running_cost import RunningCost
 from mfpetsc.model.selectivity import Selectivity
-from mfpetsc.model.term import Coefficients, Derivative, Frozen, ModelTerm
+from mfpetsc.model.term import Coefficients, Derivative, Frozen, ModelTerm, Moments
 from mfpetsc.model.terminal_cost import TerminalCost
 from mfpetsc.parallel.petsc import Owner
 from mfpetsc.space.level import DiscretePopulation
 
-TERMS: list[type[ModelTerm]] = [Noise, Selectivity, Interaction, Drift, Exits, RunningCost, TerminalCost]
+TERMS: list[type[ModelTerm]] = [Noise, Selectivity, Interaction, Drift, Exits, Inflow, Decay, RunningCost, TerminalCost]
 AnyHamiltonian = Hamiltonian | GeneralHamiltonian
 _INSTANTS = (0.03, 0.52, 0.97)
 """The shares of the horizon at which controls are tried."""
@@ -42,8 +45,11 @@ class Model(Owner):
                     term.add(first, self._steady)
         self._varying = [term for term in self.terms if not term.is_steady]
         self._coupled = [term for term in self.terms if term.reads_density]
-        self._gamma = None if population.level.problem.is_quadratic else 0.0
-        self._constant = None if self._varying else Hamiltonian(population, self._steady, self._gamma)
+        self._level = level = population.level
+        self._gamma = (population.definition.gamma or 0.0) * level.problem.is_quadratic
+        self._is_discounted = level.discount(level.times[-1]) < 1
+        is_constant = not (self._varying or self._is_discounted)
+        self._constant = Hamiltonian(population, self._steady, self._gamma) if is_constant else None
         self.reads_density = bool(self._coupled)
         self.critical_density = min(term.critical_density for term in self.terms)
         self.reads_linearly = all(term.reads_linearly for term in self._coupled)
@@ -57,13 +63,20 @@ class Model(Owner):
                 instants = [(terms.values(piece), self.coefficients(piece).selectivity) for piece in pieces]
                 self.controls = ControlSet(population, terms, instants)
                 self.reads_density |= bool(terms.coupled)
-                self.reads_linearly &= not terms.uses(terms.parts[:-2], terms.coupled)
+                self.reads_linearly &= not terms.uses([*terms.parts[:-2], terms.hazard], terms.coupled)
 
     def coefficients(self, frozen: Frozen) -> Coefficients:
         coefficients = Coefficients(self._steady.planes.copy())
         for term in self._varying:
             term.add(frozen, coefficients)
+        if self._is_discounted:
+            for costs in (coefficients.cost, coefficients.toll):
+                costs *= self._level.discount(frozen.start, frozen.length)
         return coefficients
+
+    def entering(self, frozen: Frozen) -> float:
+        """This rank's part of the mass per time that the entrances let in."""
+        return sum(term.entering(frozen) for term in self.terms if isinstance(term, Inflow))
 
     def mean_coefficients(self, pieces: Sequence[Frozen]) -> Coefficients:
         """Over consecutive pieces of time."""
@@ -73,40 +86,39 @@ class Model(Owner):
             mean.planes += piece.length / covered * (self.coefficients(piece).planes - mean.planes)
         return mean
 
-    def quadratic(self, *pieces: Frozen) -> Hamiltonian:
-        """With the mean coefficients of these pieces."""
-        return self._constant or Hamiltonian(self.population, self.mean_coefficients(pieces), self._gamma)
+    def quadratic(self, *pieces: Frozen, noise: Array | None = None) -> Hamiltonian:
+        """With the mean coefficients of these pieces, and along each axis at least the diffusion `noise`."""
+        if self._constant and noise is None:
+            return self._constant
+        coefficients = self.mean_coefficients(pieces)
+        if noise is not None:
+            np.maximum(coefficients.diffusion, noise, out=coefficients.diffusion)
+        discount = self._level.discount(pieces[0].start, sum(piece.length for piece in pieces))
+        return Hamiltonian(self.population, coefficients, self._gamma * discount)
 
-    def hamiltonian(self, *pieces: Frozen) -> AnyHamiltonian:
+    def hamiltonian(self, *pieces: Frozen, noise: Array | None = None) -> AnyHamiltonian:
         if not self.controls:
-            return self.quadratic(*pieces)
+            return self.quadratic(*pieces, noise=noise)
         values: dict[str, Values] = self.controls.terms.values(pieces[0])
         covered = pieces[0].length
         for piece in pieces[1:]:
             covered += piece.length
             for name, own in self.controls.terms.values(piece).items():
                 values[name] = values[name] + piece.length / covered * (own - values[name])
-        return GeneralHamiltonian(self.controls, self.quadratic(*pieces), values)
+        return GeneralHamiltonian(self.controls, self.quadratic(*pieces, noise=noise), values)
 
     def damped(self, frozen: Frozen) -> Array | None:
         """The rates that the damping adds."""
         return self.damping.rates(frozen) if self.damping else None
 
-    def derivative(
-        self,
-        frozen: Frozen,
-        hamiltonian: AnyHamiltonian,
-        control: Array,
-        rises: Array,
-        occupancy: Array,
-        at_stake: Array,
-    ) -> Derivative:
-        """Of ∫ mH dt in the coupling, given the integrals of m times the rises of ψ, of m, and of mψ."""
+    def derivative(self, frozen: Frozen, hamiltonian: AnyHamiltonian, control: Array, moments: Moments) -> Derivative:
+        """Of ∫ mH dt in the coupling."""
         derivative = Derivative()
         if self._coupled:
-            sensitivity = hamiltonian.sensitivity(control, rises, occupancy, at_stake)
+            sensitivity = hamiltonian.sensitivity(control, moments)
+            sensitivity.cost *= self._level.discount(frozen.start, frozen.length)
             for term in self._coupled:
                 term.pull_back(frozen, sensitivity, derivative)
         if isinstance(hamiltonian, GeneralHamiltonian):
-            hamiltonian.pull_back(frozen, control, rises, occupancy, derivative)
+            hamiltonian.pull_back(frozen, control, moments, derivative)
         return derivative

@@ -49,6 +49,7 @@ class Noise(ModelTerm):
         self._steered = [not (selectivity.is_zero or push.names.isdisjoint(in_cells)) for selectivity, push in pairs]
         spacing = np.array(level.problem.mesh.spacing)
         self._least = (_LEAST_SPREAD * spacing) ** 2 / (2 * level.times[-1]) * level.setting.has_entropy_fix
+        self._least *= not own.controls.keep_inside  # Noise would lift agents off the constraint for free.
         self._coarseness = (np.array(self.grid.mesh.spacing) / spacing) ** 2
         """What the fix adds on the problem's own mesh grows like h² on the others, so that the error bar sees it."""
 

@@ -34,7 +34,7 @@ class States:
         variables = self._variables(frozen)
         return np.array([evaluate(state.rate.node, variables) for state in self._states], float)
 
-    def _slopes(self, frozen: Frozen, shares: Array) -> Slopes:
+    def slopes(self, frozen: Frozen, shares: Array) -> Slopes:
         """Of a sum of the rates, per unit of volume."""
         variables, slopes = self._variables(frozen), dict.fromkeys(self._used, 0.0)
         for state, share in zip(self._states, shares, strict=True):
@@ -47,7 +47,7 @@ class States:
         matrix = np.eye(len(self.names))
         for row, shares in zip(matrix, matrix.copy() if self._is_implicit else (), strict=False):
             found = Pulled()
-            frozen.coupling.pull_back(self._slopes(frozen, shares), np.zeros(self._level.initial.shape), found)
+            frozen.coupling.pull_back(self.slopes(frozen, shares), np.zeros(self._level.initial.shape), found)
             row -= frozen.length / 2 * np.array([found.numbers.get(name, 0.0) for name in self.names])
         return matrix
 
@@ -80,5 +80,5 @@ class States:
         """
         direct = np.array([pulled.numbers.get(name, 0.0) for name in self.names])
         whole = np.linalg.lstsq(np.nan_to_num(self._matrix(frozen).T), 2 * later + direct, rcond=None)[0]
-        frozen.coupling.pull_back(self._slopes(frozen, frozen.length / 2 * whole), variation, pulled)
+        frozen.coupling.pull_back(self.slopes(frozen, frozen.length / 2 * whole), variation, pulled)
         return whole - later

@@ -10,6 +10,7 @@ from mfpetsc.errors import InputError
 from mfpetsc.model.functional import Functional
 from mfpetsc.model.model import Model
 from mfpetsc.model.states import States
+from mfpetsc.model.switching import Switching
 from mfpetsc.model.term import Derivative, Frozen, ModelTerm
 from mfpetsc.parallel.petsc import Owner
 from mfpetsc.problem.definition.scope import describe_point
@@ -19,8 +20,8 @@ from mfpetsc.space.couplings import Coupling, Couplings, Given, Pulled
 
 _PROBED_TIMES = 8
 _THIN, _THINNER = 1e-75, 1e-150
-"""Densities between which an agent's share of a cost must have settled. Its logarithm would double."""
-_SETTLED = 1.2
+"""Densities between which an agent's share of a cost may grow by the factor `_SETTLED`, as log² ρ does."""
+_SETTLED = 4.5
 
 
 class System(Owner):
@@ -39,14 +40,16 @@ class System(Owner):
                     times = level.times[:: 1 + len(level.times) // _PROBED_TIMES]
                     self._ensure_shared_out(population.definition.running, coupling, times)
                     self._ensure_shared_out(population.definition.terminal, coupling, level.times[-1:])
+            self.switching = Switching(level)
         self.states = States(couplings)
         self.reads_density = any(model.reads_density for model in self.models) or bool(self.states.names)
+        self.reads_density |= self.switching.reads_density
         self.is_damped = any(model.damping for model in self.models)
         self.is_congested = any(model.is_congested for model in self.models)
         self.can_jam = any(model.critical_density < np.inf for model in self.models)
-        self.running = Functional(couplings, ([term.running for term in model.terms] for model in self.models))
+        self.running = Functional(couplings, ([term.running for term in model.terms] for model in self.models), True)
         """The running cost that the Hamiltonians do not hold."""
-        self.terminal = Functional(couplings, ([term.terminal for term in model.terms] for model in self.models))
+        self.terminal = Functional(couplings, ([term.terminal for term in model.terms] for model in self.models), True)
 
     @cached_property
     def is_convex(self) -> bool:
@@ -125,6 +128,6 @@ class System(Owner):
                     raise InputError(
                         f"{term.label}: in a game an agent pays this divided by rho, which has no limit at rho = 0, "
                         f"as at {describe_point(grid.positions, growing)}. So a lone agent has no cost. "
-                        "Write it as rho times what one agent pays, as in rho * (rho - target) or rho * log(rho + 1e-6)"
+                        "Write it as rho times what one agent pays, as in rho * (rho - target) or rho * log(rho)"
                     )
         level.team.check()

@@ -40,6 +40,7 @@ VELOCITY, SELECTIVITY, NARROWING, PER_FACE = range(4)
 class Coefficients:
     """∂ρ/∂t = −∇·((velocity + selectivity u) ρ − ∇(diffusion ρ)) − loss ρ, while a unit of mass pays `cost` per time.
 
+    A cell gains the mass `inflow` per time. A unit of mass that enters an absorbing cell pays its `toll`.
     The first three go by axis. `velocity` and `selectivity` lie on the edges along it, and the rest at the points.
     All are views of one array of `planes`. The derivative of J in them has the same form.
 
@@ -53,14 +54,23 @@ class Coefficients:
         self.velocity = self.by_axis[:, 0]
         self.selectivity = self.by_axis[:, 1]
         self.diffusion = self.by_axis[:, 2]
-        congestion = planes[3 * len(block) : -2]
+        congestion = planes[3 * len(block) : -4]
         self.congestion = congestion.reshape(-1, 2, PER_FACE, *block) if len(congestion) else None
-        self.loss = planes[-2]
-        self.cost = planes[-1]
+        self.inflow, self.loss, self.toll, self.cost = planes[-4:]
 
     @classmethod
     def zeros(cls, block: tuple[int, ...], is_congested: bool = False) -> "Coefficients":
-        return cls(np.zeros(((3 + 2 * PER_FACE * is_congested) * len(block) + 2, *block)))
+        return cls(np.zeros(((3 + 2 * PER_FACE * is_congested) * len(block) + 4, *block)))
+
+
+@dataclass(slots=True, eq=False)
+class Moments:
+    """Integrals over a step: of m times the `rises` of ψ, of m, of mψ, and of ψ if anything flows in."""
+
+    rises: Array
+    occupancy: Array
+    at_stake: Array
+    value: Values = 0.0
 
 
 @dataclass(slots=True, eq=False)

@@ -18,7 +18,7 @@ from mfpetsc.problem.definition.entries import Tables
 from mfpetsc.problem.mesh import Mesh
 from mfpetsc.results.hdf5 import open_hdf5
 from mfpetsc.results.notes import Notes
-from mfpetsc.results.record import STATES, Record, stored_name
+from mfpetsc.results.record import PRICES, STATES, Record, stored_name
 from mfpetsc.results.summary import FORMAT, Summary
 from mfpetsc.results.writer import checksum
 
@@ -51,7 +51,8 @@ class Archive:
                 self.maps: dict[str, Array] = {
                     name: file[name][:] for name in ("solid", "volume", "wall", "exit", *exits) if name in file
                 }
-                self.curves: dict[str, Array] = {f"{STATES}/{n}": file[STATES][n][:] for n in file.get(STATES, ())}
+                paths = [f"{group}/{name}" for group in (STATES, PRICES) for name in file.get(group, ())]
+                self.curves: dict[str, Array] = {name: file[name][:] for name in paths}
             except BaseException:
                 file.close()
                 raise
@@ -63,6 +64,13 @@ class Archive:
         if self.notes.summary is None:
             raise self._damaged("it has no summary")
         return self.notes.summary
+
+    @property
+    def numbers(self) -> dict[str, tuple[Array, Array]]:
+        """By name, the middles of the steps and the values of a price there."""
+        middles = (self.times[1:] + self.times[:-1]) / 2 if len(self.times) > 1 else self.times
+        stored = self.notes.progress.numbers.items()
+        return {name: (middles, np.array(values)) for name, values in stored if len(values) == len(middles)}
 
     def by_population(self) -> list[Archive]:
         """Views in which a field's name means that of one population. With a single one, the archive itself."""

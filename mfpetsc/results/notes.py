@@ -19,6 +19,8 @@ class Progress:
     """J by iteration on the present level."""
     earlier: list[list[float]] = field(default_factory=list)
     """The same for the levels that are done, coarsest first."""
+    numbers: dict[str, list[float]] = field(default_factory=dict)
+    """By name and step, the prices. At rest, also the states and the shared controls."""
 
 
 @dataclass(frozen=True)

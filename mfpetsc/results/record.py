@@ -18,8 +18,10 @@ STEP_CONTROL = "solver/control"
 """The paper method's control, by time node and point. In format 1 also the conservative one's, by step and edge."""
 MULTIPLIER = "solver/final_price"
 """In a checkpoint, that of the final densities, by population."""
-STATES = "states"
-"""The group of the finite-dimensional states."""
+STATES, PRICES = "states", "prices"
+"""The groups of the curves."""
+VALUE, DENSITY = "solver/value", "solver/density"
+"""In the checkpoint of a stationary problem, by population."""
 
 
 def stored_name(name: str, population: str) -> str:

@@ -22,6 +22,10 @@ class PopulationSummary:
     density_max: float
     final_distance: float | None
     controls: dict[str, str] | None = None
+    mass_born: float = 0.0
+    mass_entered: float = 0.0
+    mass_died: float = 0.0
+    mass_switched: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,11 +56,16 @@ class Summary:
     mass_initial: float
     mass_final: float
     mass_exited: list[float]
+    mass_born: float = 0.0
+    mass_entered: float = 0.0
+    mass_died: float = 0.0
     density_min: float
     density_max: float
     populations: dict[str, PopulationSummary] | None = None
     controls: dict[str, str] | None = None
     constants: dict[str, float] | None = None
+    prices: dict[str, float] | None = None
+    stationary: bool = False
     ranks: int
     ranks_used: int
     seconds: float

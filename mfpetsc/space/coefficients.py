@@ -116,7 +116,9 @@ class Coefficient:
         return np.where(finite, value, 0.0)
 
 
-def given_density(term: Term, sites: Sites, cells: Cells, team: Team, mass: float | None) -> Array:
+def given_density(
+    term: Term, sites: Sites, cells: Cells, team: Team, mass: float | None, may_be_empty: bool = False
+) -> Array:
     """An initial or a final density at the points, scaled to a `mass` if there is one. Collective."""
     density = Coefficient(term, sites, team)(0.0) * cells.free
     scale = team.max(density.max())
@@ -129,6 +131,8 @@ def given_density(term: Term, sites: Sites, cells: Cells, team: Team, mass: floa
         density = density.clip(0) if sites.averaged else density
     team.check()
     found = team.sum(float(np.vdot(density, cells.volume)))
+    if found == 0 and may_be_empty:
+        return density
     if not found > 0:
         raise InputError(
             f"{term.label}: it is zero at every free grid point. "

@@ -8,6 +8,7 @@ import numpy as np
 from mfpetsc.arrays import Array, Values
 from mfpetsc.parallel.petsc import Owner
 from mfpetsc.problem.definition.schema import CouplingSource
+from mfpetsc.problem.expressions.calculus import evaluate
 from mfpetsc.problem.expressions.terms import Term
 from mfpetsc.space.coefficients import Coefficient
 from mfpetsc.space.kernels import build_interaction
@@ -22,10 +23,12 @@ Slopes = dict[str, Values]
 
 @dataclass(frozen=True, eq=False)
 class Given:
-    """What a coupling holds beside the densities: by name the states and the shared controls, and a step's control."""
+    """What a coupling holds beside the densities: the states, prices and shared controls, and a step's control."""
 
     numbers: Mapping[str, float]
     control: Array | None = None
+    held: Mapping[tuple[CouplingSource, int], float] = field(default_factory=dict)
+    """Values that stand in place of integrals, by their sources and whose density they take."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +65,10 @@ class _Integral(Owner):
             return self._map.apply(density * self._level.cells.volume)[0]
         return self._level.integrate(self._weight * density)
 
+    def gross(self, density: Array) -> float:
+        """Of one that is a number: its value if nothing cancelled."""
+        return self._level.integrate(np.abs(self._weight * density))
+
     def transposed(self, slope: Values) -> Values:
         if self._map:
             return self._map.transposed((slope * self._level.cells.volume)[None])
@@ -84,6 +91,7 @@ class Couplings(Owner):
         numbers = {
             name: value for own in self._typical for name, value in own.items() if name in level.problem.couplings
         }
+        numbers |= {price.name: float(evaluate(price.initial.node, {"t": 0.0})) for price in level.problem.prices}
         self._trial = Given(numbers | {state.name: state.initial for state in level.problem.states})
 
     def __call__(
@@ -91,7 +99,7 @@ class Couplings(Owner):
     ) -> list["Coupling"]:
         """By population. The integrals may be taken of other densities. What is not `given` has typical values."""
         afar = densities if integrated is None else integrated
-        shared = _Shared(self, densities, afar, given or self._trial)
+        shared = _Shared(self, densities, afar, given or self._trial, dict(given.held if given else {}))
         return [Coupling(shared, index, densities[index], afar[index]) for index in range(len(densities))]
 
     def source(self, name: str, index: int) -> tuple[CouplingSource, int]:
@@ -148,6 +156,14 @@ class Coupling:
         if source.is_density:
             return self.density if name == "rho" else self._shared.densities[of]
         return self._shared.given.numbers[name] if source.number else self._shared.integral(source, of)
+
+    def gross(self, name: str) -> float:
+        """The size of a name that is the same everywhere, if nothing in its integral cancelled."""
+        source, of = self._shared.couplings.source(name, self._index)
+        if not source.kernel:
+            return abs(self._shared.given.numbers[name])
+        weight = self._shared.weight(source.weight, of) if source.weight else 1.0
+        return self._shared.couplings.integrals[source.kernel].gross(self._shared.afar[of] * weight)
 
     @property
     def controls(self) -> dict[str, Values]:

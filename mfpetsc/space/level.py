@@ -1,12 +1,15 @@
 """A problem on one grid: what the terms of a model and the schemes are built on."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from mfpetsc.arrays import Array, Values, spread
+from mfpetsc.errors import InputError
 from mfpetsc.geometry.normalising import averaging_scope
 from mfpetsc.geometry.survey import Geometry
 from mfpetsc.geometry.timeline import Timeline
@@ -24,6 +27,8 @@ from mfpetsc.space.sites import Sites
 from mfpetsc.space.spool import allocate
 
 _FLOOR = 1e-12
+_INSTANTS = 64
+"""At which the mass that comes in is estimated."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,8 @@ class Setting:
     has_entropy_fix: bool = False
     scratch: Path | None = None
     spare: float = np.inf
+    prices: Mapping[str, tuple[Array, Array]] | None = None
+    """By name, the times and the values of those that a replay takes in place of the initial ones."""
 
 
 def make_setting(
@@ -85,12 +92,30 @@ class Level(Owner):
             self.cells = Cells(self.grid, geometry)
             self.points = Sites(self.scope, geometry, self.grid.box, self.cells.free, setting.averaged)
             self.populations = [DiscretePopulation(self, index) for index in range(len(self.problem.populations))]
+            for population, (mass, peak) in zip(self.populations, self._typical_sizes(), strict=True):
+                population.set_scales(mass, peak)
+        self.initial_masses = np.array([population.initial_mass for population in self.populations])
         self.masses = np.array([population.mass for population in self.populations])
+        """Typical ones, which set scales."""
         self.mass = float(self.masses.sum())
         self.initial = np.array([population.initial for population in self.populations])
         self.holding = np.array([population.room.holding for population in self.populations])
         self.per_volume = np.array([population.room.per_volume for population in self.populations])
         self.typical_density = self.by_population([population.typical_density for population in self.populations])
+
+    def _typical_sizes(self) -> Array:
+        """By population, a mass and a peak density. Those that switching links have at least their mean."""
+        sizes = np.array([population.expected_sizes() for population in self.populations])
+        sizes = np.maximum(sizes, [sizes[self.problem.linked(p)].mean(axis=0) for p in range(len(sizes))])
+        for own in (own for own, (mass, _) in zip(self.problem.populations, sizes, strict=True) if not mass > 0):
+            raise InputError(f"{own.initial.label}: it is zero at every free grid point, and no mass comes in later")
+        return sizes
+
+    def discount(self, start: float, length: float = 0.0) -> float:
+        """The mean of exp(−rt) over a span of time. At rest, every cost is that of its own time."""
+        if not (rate := self.problem.discount) or self.problem.is_stationary:
+            return 1.0
+        return math.exp(-rate * start) * (-math.expm1(-rate * length) / (rate * length) if length else 1.0)
 
     def allocate(self, shape: tuple[int, ...]) -> Array:
         """For a field over time, which is written a whole time slice at a time."""
@@ -124,16 +149,49 @@ class DiscretePopulation:
     def __init__(self, level: Level, index: int) -> None:
         self.level, self.index, self.definition = level, index, level.problem.populations[index]
         self.grid, self.cells, self.team = level.grid, level.cells, level.team
-        self.room = Room(self.grid, self.cells, level.geometry.seen_by(index), level.problem.exits)
+        self.room = Room(self.grid, self.cells, level.geometry, level.problem, index)
         own, points = self.definition, level.points
-        self.initial = given_density(own.initial, points, self.cells, self.team, 1.0 if own.normalize else None)
-        self.mass = level.integrate(self.initial)
-        self.final = given_density(own.final, points, self.cells, self.team, self.mass) if own.final else None
-        self.initial_peak = self.team.max(float(self.initial.max()))
-        self.typical_density = self.mass / level.integrate(1.0)
+        mass, may_be_empty = 1.0 if own.normalize else None, level.problem.has_exchange(index)
+        self.initial = given_density(own.initial, points, self.cells, self.team, mass, may_be_empty)
+        self.initial_mass = level.integrate(self.initial)
+        self.final = given_density(own.final, points, self.cells, self.team, self.initial_mass) if own.final else None
+
+    def expected_sizes(self) -> tuple[float, float]:
+        """The mass and the peak density at the start, or those of what comes in if they are larger."""
+        level, exchange, coming = self.level, self.definition.exchange, np.zeros(self.grid.shape)
+        weights = [(flux, self.room.inlets[entrance]) for entrance, flux in exchange.fluxes.items()]
+        weights.append((exchange.source, self.cells.volume))
+        density = self.initial_mass / level.integrate(1.0)
+        for term, weight in (pair for pair in weights if not pair[0].is_zero):
+            times = level.times[-1] * (np.arange(_INSTANTS) + 0.5) / _INSTANTS if "t" in term.names else level.times[:1]
+            with self.team.locally():
+                for time in times:
+                    rate = np.nan_to_num(level.scope.sample(term, self.grid.positions, t=time, rho=density), posinf=0)
+                    coming += rate.clip(0) * weight * level.times[-1] / len(times)
+        self.team.check()
+        coming_mass = self.team.sum(float(coming.sum()))
+        peak = max(self.team.max(float(self.initial.max())), coming_mass / level.integrate(1.0))
+        return max(self.initial_mass, coming_mass), peak
+
+    def set_scales(self, mass: float, peak: float) -> None:
+        """Unless mass comes in, they are the initial ones."""
+        self.mass, self.initial_peak = mass, peak
+        self.typical_density = mass / self.level.integrate(1.0)
         self.floor = _FLOOR * self.typical_density
         """The least density that a user's sqrt or log sees. The state itself is never clipped."""
-        self._points = replace(points, density=0.37 * self.initial_peak, lean=level.setting.lean)
+        self._points = replace(self.level.points, density=0.37 * peak, lean=self.level.setting.lean)
+
+    @cached_property
+    def faces(self) -> Array:
+        """The cells', but for one thing. An agent who is kept inside without noise sits on the wall, and not in half
+        a cell. Its move to the next point is a whole spacing long, and must take as long as any other.
+        """
+        if not self.definition.controls.keep_inside:
+            return self.cells.faces
+        faces = self.cells.faces.copy()
+        for axis in (axis for axis, sigma in enumerate(self.definition.sigma) if sigma.is_zero):
+            faces[axis, :2] /= 1 + np.abs(self.room.outward[axis])
+        return faces
 
     def at_points(self, term: Term, *, harmonic: bool = False) -> Coefficient:
         return Coefficient(term, self._points, self.team, harmonic=harmonic)

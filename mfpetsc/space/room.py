@@ -1,30 +1,35 @@
 """The cells of one rank as a population finds them: with the exits that serve it."""
 
 import math
-from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from mfpetsc.arrays import Array
 from mfpetsc.geometry.survey import Geometry
-from mfpetsc.problem.definition.schema import Exit
+from mfpetsc.problem.definition.schema import Specification
 from mfpetsc.space.cells import Cells
 from mfpetsc.space.grid import Grid
 
 
 class Room:
-    """The `geometry` has the population's exits alone.
+    """It `is_closed` if the population keeps its mass.
 
     `leaks` gives, per exit, flat indices of cells and the rates β·area/volume at which they lose mass.
     `drains` gives, per exit with β = ∞, the cells where ρ = 0: what flows in has left.
+    `inlets` gives, per entrance, each cell's area of it.
     """
 
-    def __init__(self, grid: Grid, cells: Cells, geometry: Geometry, exits: Sequence[Exit]) -> None:
+    def __init__(self, grid: Grid, cells: Cells, geometry: Geometry, problem: Specification, population: int) -> None:
+        exits, inlets, geometry = problem.exits, geometry.inlets, geometry.seen_by(population)
         self._grid, self._cells, self._geometry = grid, cells, geometry
         self.holding = cells.free.copy()
         """The cells that can hold mass."""
         self._betas = [exit_.beta for exit_ in exits]
         self.is_closed = not any(self._betas[number] for number, _ in geometry.exits)
+        self.is_closed &= not problem.has_exchange(population)
+        entrances = range(len(problem.entrances))
+        self.inlets = [_door_areas(grid, inlets.seen_by(population), k)[0] * cells.free for k in entrances if inlets]
         self.leaks: list[tuple[Array, Array]] = []
         self.drains: list[Array] = []
         for index, exit_ in enumerate(exits):
@@ -46,6 +51,14 @@ class Room:
         for cells, rates in self.leaks:
             leaving.flat[cells[rates > 0]] = True
         return leaving
+
+    @cached_property
+    def outward(self) -> Array:
+        """Per axis, −1 and 1 in the cells on the box's two sides that are walls, and else 0."""
+        mesh, is_inside = self._grid.mesh, self.holding & ~self.at_exits()
+        lines = zip(self._grid.indices, mesh.points, strict=True)
+        sides = ((index == count - 1) * 1.0 - (index == 0) for index, count in lines)
+        return np.array([side * is_inside * (not wraps) for side, wraps in zip(sides, mesh.periodic, strict=True)])
 
     def off_walls(self) -> Array:
         """Per axis, the share of the control in a cell by a wall that holds at its point. Collective.

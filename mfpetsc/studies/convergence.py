@@ -36,6 +36,7 @@ def _tightened(problem: Task) -> dict[str, object]:
 def by_halving(problem: Task, refine: str, levels: int) -> Plan:
     """The problem's own grid is the coarsest, and its points are points of all the others."""
     specification, problems = problem.specification, []
+    refine = "space" if specification.is_stationary else refine
     for factor in (2**level for level in range(levels)):
         overrides, steps = _tightened(problem), specification.steps
         if refine != "time":
@@ -66,7 +67,7 @@ def _solve(problem: Task, coarsest: Task, comm: Comm, observer: Observer) -> dic
     problem = replace(
         problem, specification=replace(specification, solver=replace(specification.solver, accuracy=None))
     )
-    observer.note(f"Solving with {specification.mesh.label} and {specification.steps} steps")
+    observer.note(f"Solving with {specification.label}")
     with subteam(comm, 0 if comm.rank in working_ranks(specification, comm) else None) as team:
         if team:
             with Session(problem, problem.method.scheme(), team, Relay(observer)) as session:
@@ -118,7 +119,7 @@ def study(plan: Plan, comm: Comm, observer: Observer, output: Output) -> Converg
         rows = [
             GridErrors(
                 points=list(problem.specification.mesh.points),
-                steps=problem.specification.steps,
+                steps=problem.specification.steps * (not problem.specification.is_stationary),
                 cost=float(runs[k]["cost"]),
                 errors={name: errors[name][k] for name in QUANTITIES},
                 orders={name: order(name, k) for name in QUANTITIES},

@@ -1,7 +1,7 @@
 """Test the gradient: J(u + εd) − J(u) − ε⟨∂J/∂u, d⟩ must fall like ε²."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -29,8 +29,10 @@ class TaylorTest:
 
 
 def taylor_test(problem: Task, team: Team, observer: Observer) -> TaylorTest:
-    """At a control near `control.initial`, on the problem's own grid. Collective."""
-    method = problem.method
+    """At a control near `control.initial`, on the problem's own grid. J has a kink at `keep_inside`, so that is off."""
+    method, own = problem.method, problem.specification
+    free = [replace(each, controls=replace(each.controls, keep_inside=False)) for each in own.populations]
+    problem = replace(problem, specification=replace(own, populations=tuple(free)))
     with Session(problem, method.scheme(), team, observer) as session, team.watching(observer.stop_reason):
         return examine(method, session.finest)
 

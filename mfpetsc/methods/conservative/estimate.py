@@ -199,6 +199,8 @@ class Estimate:
         return max(sizes, default=None)
 
     def _time(self) -> float | None:
+        if self._problem.is_stationary:
+            return 0.0
         times, pieces, error = self._own.times, self._finest.pieces, None
         usable = [g for g in self._geometries[1:] if self._known.get(Stage(g, times).label, 0) is not None]
         meshes = usable[:2] or [self._own.geometry]

@@ -59,6 +59,7 @@ def coarser(own: Geometry, mesh: Mesh, axes: range, scope: Scope, layout: tuple[
     if tuple(intervals) == mesh.intervals:
         return None
     given = [term for population in scope.problem.populations for term in (population.initial, population.final)]
+    given = [term for term in given if term and not term.is_zero]
     geometry = lay_out(scope.problem, mesh.with_intervals(intervals))
     return (
         geometry if stands_in(geometry, own) and all(_holds_the_mass(t, geometry, scope) for t in given if t) else None

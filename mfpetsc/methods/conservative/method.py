@@ -26,6 +26,9 @@ _PERFECT_FIT = 1e-3
 class ConservativeMethod(Method["Conservative"]):
     name, order, resumes_from_result = "conservative", 2, True
 
+    def suited_to(self, problem: Specification) -> ConservativeMethod:
+        return StationaryMethod() if problem.is_stationary else self
+
     def tolerance(self, settings: SolverSettings) -> float:
         return settings.tolerance
 
@@ -107,3 +110,28 @@ class ConservativeMethod(Method["Conservative"]):
             parts = {"domain.points": bar.space, "time.steps": bar.time}
             keys = " and ".join(key for key, part in parts.items() if part > sum(parts.values()) / 4)
             yield f"the cost changes much from one level to the next. Raise {keys}, or set solver.accuracy"
+
+
+class StationaryMethod(ConservativeMethod):
+    """The same chain, at rest."""
+
+    def optimise(self, session: Session[Conservative], checkpoint: Archive | None) -> Outcome:
+        from mfpetsc.methods.conservative.at_rest import run_at_rest
+
+        return run_at_rest(session, checkpoint)
+
+    def optimise_from(self, session: Session[Conservative], start: Archive) -> Outcome:
+        return self.optimise(session, start)
+
+    def inner_mesh(self, session: Session[Conservative]) -> Mesh | None:
+        return None
+
+    def improve(self, session: Session[Conservative], earlier: Conservative, outcome: Outcome) -> Outcome:
+        from mfpetsc.methods.conservative.at_rest import run_at_rest
+
+        return run_at_rest(session, (earlier, outcome.trajectory))
+
+    def simulate(self, session: Session[Conservative], control: Callable[[Conservative], Array]) -> Outcome:
+        from mfpetsc.methods.conservative.at_rest import run_at_rest
+
+        return run_at_rest(session, None, control)

@@ -33,6 +33,7 @@ from mfpetsc.methods.conservative.richardson import largest
 from mfpetsc.parallel.petsc import Owner
 from mfpetsc.results.archive import Archive
 from mfpetsc.results.record import MULTIPLIER
+from mfpetsc.space.transfer import in_time
 
 Earlier = tuple[Conservative, Trajectory] | Archive
 _COARSE_SHARE = 1 / 3
@@ -97,6 +98,7 @@ class _Run(Owner):
     def begin(self, checkpoint: Archive | None, earlier: Earlier | None) -> None:
         """A bridge's control is of no use without its multiplier, which only a coarse level can find anew."""
         stages, is_bridge, multiplier = self.stages, self.session.specification.has_final, None
+        prices, stored = None, earlier if isinstance(earlier, Archive) else checkpoint
         fitting = [k for k, stage in enumerate(stages) if checkpoint and stage.is_on(checkpoint.mesh, checkpoint.times)]
         if isinstance(earlier, Archive):  # The user's start chooses the valley, so no other is tried.
             if is_bridge:
@@ -106,6 +108,7 @@ class _Run(Owner):
         elif earlier:
             source, flow = earlier
             control = carried(flow.control, source, self.scheme)
+            prices = None if flow.prices is None else in_time(flow.prices, source.times, self.scheme.times)
             if is_bridge and isinstance(flow, Flow) and flow.adjoint is not None:
                 system = source.system
                 terminal = system.marginal(system.terminal, source.horizon, flow.density[-1], flow.nodes.final)
@@ -122,7 +125,8 @@ class _Run(Owner):
         if self.formulation.lowers_cost and has_stiff_target(self.scheme, control):
             self.formulation = StiffTarget(self.session)
             multiplier = np.zeros(self.scheme.level.initial.shape) if multiplier is None else multiplier
-        self.start = Start(control, self.formulation.precision(self.settings.tolerance), multiplier=multiplier)
+        prices = self.scheme.prices_from(stored.numbers) if stored else prices
+        self.start = Start(control, self.formulation.precision(self.settings.tolerance), multiplier, prices=prices)
 
     def solve(self) -> Outcome:
         session, progress = self.session, self.progress
@@ -141,19 +145,20 @@ class _Run(Owner):
             hint = "raise solver.max_iterations and --resume, or loosen solver.tolerance"
             return self._unfinished("max_iterations", self.formulation.unfinished + hint)
         assert self.search is not None
-        return self._unfinished(status, self.formulation.complaint(self.search))
+        return self._unfinished(status, self.search.complaint or self.formulation.complaint(self.search))
 
     def _record(self, flow: Flow, is_iteration: bool) -> None:
-        self.start = replace(
-            self.start, control=self.search.kept.control if self.search else flow.control, density=None
-        )
+        kept = self.search.kept if self.search else flow
+        self.start = replace(self.start, control=kept.control, density=None, prices=kept.prices)
         history = self.progress.history
         history[len(history) - (not is_iteration) :] = [flow.cost]
         self._offer(urgent=False)
 
     def _offer(self, urgent: bool) -> None:
         multiplier = self.formulation.multiplier(self.search, self.scheme) if self.search else self.start.multiplier
-        self.session.offer_checkpoint(self.scheme, {self.scheme.control_name: self.start.control}, urgent, multiplier)
+        self.session.keep_prices(self.start.prices)
+        fields = None if multiplier is None else {MULTIPLIER: multiplier}
+        self.session.offer_checkpoint(self.scheme, {self.scheme.control_name: self.start.control}, urgent, fields)
 
     def _solve_level(self) -> str:
         progress, formulation, count = self.progress, self.formulation, len(self.stages)
@@ -234,16 +239,17 @@ class _Run(Owner):
         finest, search = self.session.finest, self.search
         if search:
             search.retreat()
-            self.start = replace(self.start, control=search.flow.control)
-        control = self.start.control
+            self.start = replace(self.start, control=search.flow.control, prices=search.flow.prices)
+        control, prices = self.start.control, self.start.prices
         self._offer(urgent=True)
         if self.scheme is not finest:
             self.search, self.progress.history = None, []
             control = carried(control, self.scheme, finest)
+            prices = None if prices is None else in_time(prices, self.scheme.times, finest.times)
         elif search and search.flow.tolerance > TIGHT:
             search.state = search.state.moved(search.objective.evaluate_exactly(search.flow.control))
             self.progress.history[-1:] = [search.flow.cost]
-        return self._outcome(self.search.flow if self.search else finest.forward(control), status, hint)
+        return self._outcome(self.search.flow if self.search else finest.forward(control, prices=prices), status, hint)
 
     def _error_bar(self, search: Search, status: str) -> ErrorBar | None:
         is_near = status == "converged" or search.gap <= search.gainful
@@ -271,7 +277,8 @@ class _Run(Owner):
         if search and best is search.flow:
             objective = search.objective
         else:
-            objective = self.formulation.objective(self.session.finest, replace(self.start, multiplier=None))
+            start = replace(self.start, multiplier=None, prices=best.prices)
+            objective = self.formulation.objective(self.session.finest, start)
         residual = search.residual if search and best.adjoint is not None else math.inf
         if best.adjoint is None or not math.isfinite(residual):
             residual = residual_of(objective, best)

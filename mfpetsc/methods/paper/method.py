@@ -48,7 +48,13 @@ class PaperMethod(Method["Paper"]):
             "solver.accuracy": problem.solver.accuracy is not None,
             "control.bounds": own.controls.has_bounds,
             "control.names": own.controls.is_named,
-            "[states], or a control.depends_on": not (problem.is_quadratic or own.controls.is_named),
+            "[states], [prices], control.depends_on or keep_inside": not (
+                problem.is_quadratic or own.controls.is_named
+            ),
+            "time.discount": bool(problem.discount),
+            "time.stationary": problem.is_stationary,
+            "model.source, model.decay or [[entrances]]": problem.is_open,
+            "an exit's cost": any(door.cost for door in problem.exits),
         }
         return [name for name, used in beyond.items() if used]
 

@@ -53,10 +53,11 @@ class Building:
         )
 
     def furnish(
-        self, exits: Entry, place: Collection[str], populations: Collection[str]
-    ) -> tuple[list[Area], list[Exit]]:
-        """The obstacles and the exits."""
-        domain, tables = self._domain, _exit_tables(exits)
+        self, exits: Entry, entrances: Entry, place: Collection[str], populations: Collection[str]
+    ) -> tuple[list[Area], list[Exit], list[Exit]]:
+        """The obstacles, the exits and the entrances."""
+        ways_out = _door_tables(exits, ("beta", "cost"))
+        domain, tables = self._domain, [*ways_out, *_door_tables(entrances, ("flux",))]
         painted = [table.get("color") for table in tables if "color" in table]
         obstacles: list[Area] = []
         doors: dict[str, Area] = {}
@@ -81,9 +82,11 @@ class Building:
         for number, table in enumerate(tables):
             where = table.get("where").term(place) if "where" in table else None
             region = self._region(table.get("region"), number, place) if "region" in table else None
-            beta = table.get("beta").number(least=0, finite=False)
-            found.append(Exit(where, region or doors.get(f"{table.key}.color"), beta, _served(table, populations)))
-        return obstacles, found
+            beta = table.get("beta").number(least=0, finite=False) if number < len(ways_out) else 0.0
+            cost = table.get("cost").term(("t", *place)) if "cost" in table else None
+            region, name = region or doors.get(f"{table.key}.color"), table.get("name", "").text()
+            found.append(Exit(where, region, beta, _served(table, populations), cost, name))
+        return obstacles, found[: len(ways_out)], found[len(ways_out) :]
 
     def _region(self, entry: Entry, number: int, place: Collection[str]) -> Area:
         if not isinstance(entry.value, dict):
@@ -137,12 +140,12 @@ def _mesh(domain: Entry, bounds: Entry) -> Mesh:
     return mesh
 
 
-def _exit_tables(exits: Entry) -> list[Entry]:
-    if isinstance(exits.value, dict):
-        raise exits.error("write each exit as [[exits]], with double brackets")
-    tables = [entry.table((*_PLACES, "beta", "populations")) for entry in exits.items()]
+def _door_tables(doors: Entry, keys: Collection[str]) -> list[Entry]:
+    if isinstance(doors.value, dict):
+        raise doors.error(f"write each {doors.key[:-1]} as [[{doors.key}]], with double brackets")
+    tables = [entry.table((*_PLACES, *keys, "populations", "name")) for entry in doors.items()]
     if len(tables) > limits.NAMES:
-        raise exits.error(f"the limit is {limits.NAMES} exits")
+        raise doors.error(f"the limit is {limits.NAMES} {doors.key}")
     for table in tables:
         if sum(key in table for key in _PLACES) != 1:
             raise table.error("give one of where, for the sides of the box, region, for an area, and color")

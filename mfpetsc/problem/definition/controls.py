@@ -14,7 +14,7 @@ _EACH = "one per control"
 
 def declared_controls(holder: Entry, dimension: int, place: Collection[str]) -> Controls:
     """Without names there is u, with one component for each axis."""
-    table = holder.get("control", {}).table(("names", "bounds", "limit", "depends_on", "initial"))
+    table = holder.get("control", {}).table(("names", "bounds", "limit", "depends_on", "initial", "keep_inside"))
     is_named = "names" in table
     names = _names(table.get("names"), set(place)) if is_named else [f"u {axis}" for axis in AXES[:dimension]]
     count, meaning = len(names), _EACH if is_named else "one per axis"
@@ -35,7 +35,9 @@ def declared_controls(holder: Entry, dimension: int, place: Collection[str]) -> 
     labels = [name.replace(" ", "_") for name in names] if is_named or dimension > 1 else ["u"]
     each = zip(names, labels, kinds, bounds, starts, strict=True)
     controls = (Control(name, word, kind, *ends, start.term(variables[kind])) for name, word, kind, ends, start in each)
-    return Controls(tuple(controls), limit, is_named)
+    if (keep_inside := table.get("keep_inside", False).flag()) and POSITION not in kinds:
+        raise table.get("keep_inside").error("it binds each agent's own control, and all these have depends_on")
+    return Controls(tuple(controls), limit, is_named, keep_inside)
 
 
 def _names(entry: Entry, taken: set[str]) -> list[str]:

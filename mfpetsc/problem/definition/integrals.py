@@ -1,4 +1,4 @@
-"""Check the names that stand for the state: densities, integrals, states and the controls that all agents share."""
+"""Check the names of the coupling: densities, integrals, states, prices and the controls that all agents share."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -7,7 +7,7 @@ from mfpetsc.arrays import AXES
 from mfpetsc.errors import InputError
 from mfpetsc.problem.definition.entries import Entry
 from mfpetsc.problem.definition.names import index_of, named
-from mfpetsc.problem.definition.schema import NOTHING, POSITION, Controls, CouplingSource, State
+from mfpetsc.problem.definition.schema import NOTHING, POSITION, Controls, CouplingSource, Price, State
 from mfpetsc.problem.expressions import algebra
 from mfpetsc.problem.expressions.algebra import ONE, ZERO, plus, separated, substituted, times
 from mfpetsc.problem.expressions.parser import Node, constant
@@ -40,6 +40,8 @@ class Vocabulary:
                 self.sources[own.name] = CouplingSource(index, number=own.depends_on)
         self._states = named(root.get("states", {}).table(), {*place, *self.sources, *self._in_cells})
         self.sources |= dict.fromkeys(self._states, CouplingSource(number="state"))
+        self._prices = named(root.get("prices", {}).table(), {*place, *self.sources, *self._in_cells})
+        self.sources |= dict.fromkeys(self._prices, CouplingSource(number="price"))
         self._numbers = [name for name, source in self.sources.items() if source.number]
         for name, entry in named(root.get("integrals", {}).table(), {*place, *self.sources, *self._in_cells}).items():
             is_table = isinstance(entry.value, dict)
@@ -116,6 +118,15 @@ class Vocabulary:
                 raise entry.error(f"'{name}' needs the control '{foreign}' of another population. Give it the key of")
         return term
 
+    def imposed(self, entry: Entry, index: int) -> Term:
+        """A term that no agent's own control may change."""
+        term = self.term(entry, index)
+        for name in sorted(term.names & self._in_cells):
+            raise entry.error(
+                f"the control '{name}' cannot stand here. An agent's own control acts in the drift, sigma and decay"
+            )
+        return term
+
     def terminal(self, entry: Entry, index: int) -> Term:
         term = self.term(entry, index)
         weights = (self.sources[name].weight for name in term.names & self.sources.keys())
@@ -126,10 +137,21 @@ class Vocabulary:
         return term
 
     def states(self) -> tuple[State, ...]:
-        return tuple(self._state(name, entry.table(("rate", "initial"))) for name, entry in self._states.items())
+        tables = {name: entry.table(("rate", "initial")) for name, entry in self._states.items()}
+        return tuple(
+            State(name, self._uniform(table.get("rate"), "a state"), table.get("initial", 0).number())
+            for name, table in tables.items()
+        )
 
-    def _state(self, name: str, table: Entry) -> State:
-        entry = table.get("rate")
+    def prices(self) -> tuple[Price, ...]:
+        tables = {name: entry.table(("clears", "initial")) for name, entry in self._prices.items()}
+        return tuple(
+            Price(name, self._uniform(table.get("clears"), "a price"), table.get("initial", 0).term(("t",)))
+            for name, table in tables.items()
+        )
+
+    def _uniform(self, entry: Entry, what: str) -> Term:
+        """A term that is the same at every position."""
         rate = entry.term(("t", *self._place, *self.names, *(own for own in self._in_cells if " " not in own)))
         rate = replace(rate, node=substituted(rate.node, self._sums))
         for used in sorted(rate.names - {"t", *self._numbers}):
@@ -138,11 +160,11 @@ class Vocabulary:
                 raise entry.error(f"each agent has its own '{used}'. Use an integral of it, or control.depends_on")
             if not (source and source.is_uniform):
                 raise entry.error(
-                    f"'{used.split()[0]}' depends on position, and a state does not. Use an integral in xo"
+                    f"'{used.split()[0]}' depends on position, and {what} does not. Use an integral in xo"
                 )
             if source.of is None and len(self._controls) > 1:
                 raise entry.error(f"say whose integral '{used.split()[0]}' is, by its key of")
-        return State(name, rate, table.get("initial", 0).number())
+        return rate
 
 
 def _guarded(kernel: Term, is_apart: Node) -> Node:

@@ -15,8 +15,10 @@ from mfpetsc.problem.definition.entries import Tables
 _Path = tuple[str, ...]
 _SOURCES = ("value", "file", "points")
 _RIVALS: dict[str, tuple[str, ...]] = {
-    "nodes": ("steps", "grading"),
-    "steps": ("nodes",),
+    "nodes": ("steps", "grading", "stationary"),
+    "steps": ("nodes", "stationary"),
+    "horizon": ("stationary",),
+    "stationary": ("horizon", "steps", "grading", "nodes"),
     "value": ("file", "points", "layout", "endpoint", "variable", "width", "select", "columns"),
     "file": ("value", "points", "width", "select", "columns"),
     "points": ("value", "file", "layout", "endpoint"),
@@ -35,8 +37,12 @@ def _is_field(path: _Path) -> bool:
     return (len(path) == 2 and path[0] == "fields") or path[-2:] in (("model", "initial"), ("model", "final"))
 
 
+def _is_door(path: _Path) -> bool:
+    return len(path) == 2 and path[0] in ("exits", "entrances")
+
+
 def _is_area(path: _Path) -> bool:
-    return path in (("domain", "obstacle"), ("domain", "walkable")) or (path[:1], path[2:]) == (("exits",), ("region",))
+    return path in (("domain", "obstacle"), ("domain", "walkable")) or (_is_door(path[:2]) and path[2:] == ("region",))
 
 
 def copied(value: Any, path: _Path, origin: str) -> Any:
@@ -75,7 +81,7 @@ def override(tables: dict[str, Any], key: str, value: Any, overrides: Tables, or
     if key == "time.grading" and "solver.paper.grading" not in overrides:
         with suppress(AttributeError, KeyError, TypeError):
             del tables["solver"]["paper"]["grading"]
-    if path == ["time"] or _is_field(tuple(path)) or (len(path) == 2 and path[0] == "exits"):
+    if (path == ["time"] and value is not False) or _is_field(tuple(path)) or _is_door(tuple(path)):
         for rival in _RIVALS.get(last, ()):
             if (*path, rival) not in map(path_of, overrides):
                 holder.pop(rival, None)

@@ -9,12 +9,12 @@ from mfpetsc.errors import InputError
 from mfpetsc.problem import limits
 from mfpetsc.problem.definition.entries import Entry
 from mfpetsc.problem.definition.integrals import Vocabulary
-from mfpetsc.problem.definition.schema import POSITION, Controls, Population, Specification
+from mfpetsc.problem.definition.schema import POSITION, Controls, Exchange, Population, Specification
 from mfpetsc.problem.definition.steering import as_quadratic, steered
 from mfpetsc.problem.expressions.algebra import ZERO, named, plus
 from mfpetsc.problem.expressions.terms import Term
 
-_MODEL = ("sigma", "interaction", "drift", "selectivity", "initial", "normalize", "final")
+_MODEL = ("sigma", "interaction", "drift", "selectivity", "initial", "normalize", "final", "source", "decay", "switch")
 _COST = ("running", "terminal", "gamma")
 
 
@@ -46,9 +46,10 @@ def populations(
     dimension: int,
     vocabulary: Vocabulary,
     density: Callable[[Entry], Term],
+    exchange: Callable[[Entry, int], Exchange],
 ) -> tuple[Population, ...]:
     given = [
-        _population(tables[name], name, index, controls[name], dimension, vocabulary, density)
+        _population(tables[name], name, index, controls[name], dimension, vocabulary, density, exchange)
         for index, name in enumerate(tables)
     ]
     varying = [name for name, source in vocabulary.sources.items() if source.is_steered]
@@ -63,6 +64,7 @@ def _population(
     dimension: int,
     vocabulary: Vocabulary,
     density: Callable[[Entry], Term],
+    exchange: Callable[[Entry, int], Exchange],
 ) -> Population:
     model, cost = holder.get("model").table(_MODEL), holder.get("cost", {}).table((*_COST, "game"))
     if controls.is_named:
@@ -96,6 +98,7 @@ def _population(
         push=tuple(Term(model.label, named(own)) for own in controls.names),
         effort=nothing,
         outlay=nothing,
+        exchange=exchange(model, index),
     )
 
 
@@ -136,8 +139,27 @@ def finished(problem: Specification) -> Specification:
                     f"{problem.origin}: {own.key('control.depends_on')}: in a game each agent chooses for itself, so "
                     "nobody chooses a control that all share. Drop this key or cost.game"
                 )
+        _ensure_confinable(problem, own)
+    for price in (price for price in problem.prices if price.name not in used):
+        raise InputError(
+            f"{price.clears.label}: the price '{price.name}' is used nowhere. Write it in a cost or a drift"
+        )
     quadratic = tuple(filter(None, map(as_quadratic, problem.populations)))
     sources = (problem.couplings[name] for name in used & problem.couplings.keys())
-    if len(quadratic) < len(problem.populations) or problem.states or any(source.weight for source in sources):
+    if len(quadratic) < len(problem.populations) or problem.balances or any(source.weight for source in sources):
         return replace(problem, is_quadratic=False)
     return replace(problem, populations=quadratic)
+
+
+def _ensure_confinable(problem: Specification, own: Population) -> None:
+    """The adjoint has no multiplier for `keep_inside`, so a planner must not be able to loosen it."""
+    if problem.game or not own.controls.keep_inside:
+        return
+    used = {name for term in (*own.drift, *own.selectivity, *own.push) for name in term.names}
+    coupled = sorted(used & problem.couplings.keys() - {price.name for price in problem.prices})
+    if coupled or not own.interaction.is_zero:
+        cause = f"'{coupled[0].split()[0]}'" if coupled else own.key("model.interaction")
+        raise InputError(
+            f"{problem.origin}: {own.key('control.keep_inside')}: in a planner's problem the velocity may then depend "
+            f"on prices, but not on {cause}. Set cost.game, or put a cost near the wall in its place"
+        )

@@ -1,9 +1,12 @@
 """What the definition of a problem needs to know of a method."""
 
 from abc import ABC, abstractmethod
+from typing import TypeVar
 
 from mfpetsc.problem.definition.entries import Entry
 from mfpetsc.problem.definition.schema import SolverSettings, Specification
+
+_Self = TypeVar("_Self", bound="Rules")
 
 
 class Rules(ABC):
@@ -25,6 +28,10 @@ class Rules(ABC):
     def unsupported(self, problem: Specification) -> list[str]:
         """The features of a problem that it cannot handle, by name."""
         return []
+
+    def suited_to(self: _Self, problem: Specification) -> _Self:
+        """Itself, or its variant for that kind of problem."""
+        return self
 
     def identity(self, problem: Specification) -> dict[str, list[float]]:
         """The settings that change its answer, and so belong to a problem's fingerprint."""

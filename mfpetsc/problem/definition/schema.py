@@ -35,12 +35,17 @@ Area = Term | Drawn
 
 @dataclass(frozen=True)
 class Exit:
-    """F·n = beta ρ for the populations that it `serves`: `where` on the box's sides, or on a `region`'s rim."""
+    """F·n = beta ρ for the populations that it `serves`: `where` on the box's sides, or on a `region`'s rim.
+
+    A unit of mass that leaves pays half of the `cost`. An entrance is placed in the same way, and has no beta.
+    """
 
     where: Term | None
     region: Area | None
     beta: float
     serves: frozenset[int]
+    cost: Term | None = None
+    name: str = ""
 
 
 @dataclass(frozen=True)
@@ -76,7 +81,7 @@ class CouplingSource:
     """What a name stands for: the density of the population `of`, or else its own; or its integral with a `kernel`.
 
     The density in an integral may have a `weight`, a term of the other agent's position and controls. A `number` is
-    a state, or a control of the population `of` that depends on t or on nothing.
+    a state, a price, or a control of the population `of` that depends on t or on nothing.
     """
 
     of: int | None = None
@@ -133,6 +138,7 @@ class Controls:
     each: tuple[Control, ...]
     limit: float
     is_named: bool
+    keep_inside: bool = False
 
     def __iter__(self) -> Iterator[Control]:
         return iter(self.each)
@@ -156,6 +162,41 @@ class State:
     name: str
     rate: Term
     initial: float
+
+
+@dataclass(frozen=True)
+class Price:
+    """It is such that `clears` is zero. A search starts from `initial`, which may depend on t."""
+
+    name: str
+    clears: Term
+    initial: Term
+
+
+@dataclass(frozen=True)
+class Exchange:
+    """How a population gains and loses mass, beside its exits. `hazard` is the part of the decay that has controls.
+
+    `switches` give the rate of changing to other populations, and `fluxes` what entrances let in, each by its index.
+    """
+
+    source: Term
+    decay: Term
+    hazard: Term
+    switches: Mapping[int, Term]
+    fluxes: Mapping[int, Term]
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return (self.source, self.decay, self.hazard, *self.switches.values(), *self.fluxes.values())
+
+    @property
+    def inflows(self) -> list[Term]:
+        return [term for term in (self.source, *self.fluxes.values()) if not term.is_zero]
+
+    @property
+    def decays(self) -> bool:
+        return not (self.decay.is_zero and self.hazard.is_zero)
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,6 +224,7 @@ class Population:
     push: tuple[Term, ...]
     effort: Term
     outlay: Term
+    exchange: Exchange
 
     def key(self, dotted: str) -> str:
         """One of its keys in full, for messages."""
@@ -195,7 +237,7 @@ class Population:
     @property
     def terms(self) -> tuple[Term, ...]:
         """Those that may use t and the coupling."""
-        return (*self.motion, self.running, self.effort, self.outlay, self.terminal)
+        return (*self.motion, self.running, self.effort, self.outlay, self.terminal, *self.exchange.terms)
 
     @property
     def axes(self) -> list[int]:
@@ -206,7 +248,10 @@ class Population:
 
 @dataclass(frozen=True, eq=False)
 class Specification:
-    """A planner minimises the sum of what the populations pay. In a `game`, each agent minimises its own share."""
+    """A planner minimises the sum of what the populations pay. In a `game`, each agent minimises its own share.
+
+    The `times` of a stationary problem are one step as long as its time scale. That only sets other scales.
+    """
 
     origin: str
     mesh: Mesh
@@ -219,6 +264,10 @@ class Specification:
     populations: tuple[Population, ...]
     game: bool
     solver: SolverSettings
+    entrances: tuple[Exit, ...] = ()
+    prices: tuple[Price, ...] = ()
+    discount: float = 0.0
+    is_stationary: bool = False
     doubts: tuple[str, ...] = ()
     """About its data."""
     is_quadratic: bool = True
@@ -228,17 +277,45 @@ class Specification:
         for own in (own for own in self.populations if own.gamma is None):
             raise InputError(f"{self.origin}: {own.key('cost.gamma')} is missing. Add it: only simulate needs no cost")
 
+    @property
+    def balances(self) -> list[Term]:
+        """The terms that are one number: what each price clears, and the rate of each state."""
+        return [*(price.clears for price in self.prices), *(state.rate for state in self.states)]
+
+    def linked(self, index: int) -> list[int]:
+        """The populations that switching joins to one, in either direction, with that one."""
+        found = {index}
+        for _ in self.populations:
+            for p, own in enumerate(self.populations):
+                if own.exchange.switches and not found.isdisjoint({p, *own.exchange.switches}):
+                    found |= {p, *own.exchange.switches}
+        return sorted(found)
+
+    def has_exchange(self, index: int) -> bool:
+        own = self.populations[index].exchange
+        return bool(own.inflows) or own.decays or len(self.linked(index)) > 1
+
+    @cached_property
+    def is_open(self) -> bool:
+        """Whether any mass is born, enters, dies or switches."""
+        return any(map(self.has_exchange, range(len(self.populations))))
+
+    @property
+    def label(self) -> str:
+        """Of the grid."""
+        return f"{self.mesh.label}, " + ("stationary" if self.is_stationary else f"{self.steps} steps")
+
     @cached_property
     def used_names(self) -> frozenset[str]:
         """All that the terms and the states use, also by way of an integral's weight."""
-        terms = [*(term for own in self.populations for term in own.terms), *(state.rate for state in self.states)]
+        terms = [*(term for own in self.populations for term in own.terms), *self.balances]
         terms += [weight for own in self.populations for weight in self.weights_of(own)]
         return frozenset().union(*(term.names for term in terms))
 
     def weights_of(self, population: Population) -> list[Term]:
         """Those that its density has in the integrals which anything uses."""
         index, found = self.populations.index(population), dict[Term, None]()
-        users = [*(own.terms for own in self.populations), [state.rate for state in self.states]]
+        users = [*(own.terms for own in self.populations), self.balances]
         for user, terms in enumerate(users):
             for name, source in self.couplings.items():
                 whose = user % len(self.populations) if source.of is None else source.of
@@ -253,7 +330,7 @@ class Specification:
 
     @property
     def solids(self) -> list[Area]:
-        return [*self.obstacles, *(door.region for door in self.exits if door.region)]
+        return [*self.obstacles, *(door.region for door in (*self.exits, *self.entrances) if door.region)]
 
     @property
     def groups(self) -> list[str]:

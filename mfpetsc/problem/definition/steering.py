@@ -19,7 +19,9 @@ def steered(own: Population, varying: Collection[str]) -> Population:
     free, paid = parted(own.running.node, {*names, *varying})
     effort, outlay = (Term(own.running.label, node) for node in divided(paid, "rho"))
     running = own.running if paid == ZERO else Term(own.running.label, free)
-    own = replace(own, running=running, effort=effort, outlay=outlay)
+    decay, hazard = (Term(own.exchange.decay.label, node) for node in parted(own.exchange.decay.node, names))
+    exchange = replace(own.exchange, decay=decay, hazard=hazard)
+    own = replace(own, running=running, effort=effort, outlay=outlay, exchange=exchange)
     if not own.controls.is_named:
         return own
     by_axis = []
@@ -36,6 +38,8 @@ def as_quadratic(own: Population) -> Population | None:
     """The same with a `gamma` for its effort, if each control pushes along one axis at the price γ|a|²."""
     names, pushes = own.controls.names, [term.node for term in own.push if not term.is_zero]
     if any(control.depends_on != POSITION for control in own.controls) or own.controls.limit < float("inf"):
+        return None
+    if own.controls.keep_inside or not own.exchange.hazard.is_zero:
         return None
     if not own.outlay.is_zero or any(term.names.intersection(names) for term in own.sigma):
         return None

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -14,11 +15,13 @@ from mfpetsc.problem.definition.arrival import arrival_times
 from mfpetsc.problem.definition.building import Building
 from mfpetsc.problem.definition.controls import declared_controls
 from mfpetsc.problem.definition.entries import Entry, Tables
+from mfpetsc.problem.definition.exchange import ensure_mass_is_kept, exchange
 from mfpetsc.problem.definition.fields import field, named_fields
 from mfpetsc.problem.definition.integrals import Vocabulary
 from mfpetsc.problem.definition.names import in_order, named
 from mfpetsc.problem.definition.placing import placed
 from mfpetsc.problem.definition.populations import finished, population_tables, populations
+from mfpetsc.problem.definition.rest import ensure_balanced, ensure_timeless, time_scale
 from mfpetsc.problem.definition.rules import Rules
 from mfpetsc.problem.definition.schema import PaperSettings, SolverSettings, Specification
 from mfpetsc.problem.definition.shelf import Shelf
@@ -29,6 +32,7 @@ Method = TypeVar("Method", bound=Rules)
 SECTIONS = (
     "domain",
     "exits",
+    "entrances",
     "time",
     "parameters",
     "fields",
@@ -37,9 +41,12 @@ SECTIONS = (
     "cost",
     "control",
     "states",
+    "prices",
     "populations",
     "solver",
 )
+_MOST_DISCOUNT = 60
+"""The discount times the horizon. The search keeps costs in single precision."""
 
 
 def specify(tables: Tables, origin: str, shelf: Shelf, methods: Sequence[Method]) -> tuple[Specification, Method]:
@@ -52,7 +59,8 @@ def specify(tables: Tables, origin: str, shelf: Shelf, methods: Sequence[Method]
     building = Building(root.get("domain"), shelf)
     own_tables = population_tables(root)
 
-    time = root.get("time").table(("horizon", "steps", "grading", "nodes"))
+    time = root.get("time").table(("horizon", "steps", "grading", "nodes", "discount", "stationary"))
+    discount, is_stationary = time.get("discount", 0).number(least=0), time.get("stationary", False).flag()
     solver = root.get("solver", {})
     settings, by_name = _solver(solver), {method.name: method for method in methods}
     method = by_name[solver.get("method", methods[0].name).choice(by_name)]
@@ -60,7 +68,8 @@ def specify(tables: Tables, origin: str, shelf: Shelf, methods: Sequence[Method]
     mesh = building.mesh
     fields = named_fields(root.get("fields", {}).table(), mesh, shelf)
     place = (*AXES[: mesh.dimension], *fields)
-    obstacles, exits = building.furnish(root.get("exits", []), place, own_tables)
+    ways_in = root.get("entrances", [])
+    obstacles, exits, entrances = building.furnish(root.get("exits", []), ways_in, place, own_tables)
 
     def density(entry: Entry) -> Term:
         """A table stands for a field, which is named by its key."""
@@ -71,19 +80,24 @@ def specify(tables: Tables, origin: str, shelf: Shelf, methods: Sequence[Method]
 
     controls = {name: declared_controls(table, mesh.dimension, place) for name, table in own_tables.items()}
     vocabulary = Vocabulary(root, controls, mesh, place)
-    crowds = populations(own_tables, controls, mesh.dimension, vocabulary, density)
+    exchanges = partial(exchange, vocabulary, own_tables, list(zip(ways_in.items(), entrances, strict=True)))
+    crowds = populations(own_tables, controls, mesh.dimension, vocabulary, density, exchanges)
     specification = Specification(
         origin=origin,
         mesh=mesh,
         obstacles=tuple(obstacles),
         exits=tuple(exits),
-        times=_times(time, method.grading(time, solver)),
+        times=_nominal_step(time) if is_stationary else _times(time, method.grading(time, solver)),
         fields=fields,
         couplings=vocabulary.sources,
         states=vocabulary.states(),
         populations=crowds,
         game=root.get("cost", {}).get("game", False).flag(),
         solver=settings,
+        entrances=tuple(entrances),
+        prices=vocabulary.prices(),
+        discount=discount,
+        is_stationary=is_stationary,
     )
     specification = finished(specification)
     if features := method.unsupported(specification):
@@ -91,14 +105,19 @@ def specify(tables: Tables, origin: str, shelf: Shelf, methods: Sequence[Method]
             f'{origin}: solver.method = "{method.name}" cannot handle {", ".join(features)}. '
             f'Use solver.method = "{methods[0].name}"'
         )
-    for index, crowd in enumerate(specification.populations):
-        if crowd.final and any(door.beta and index in door.serves for door in specification.exits):
-            raise InputError(
-                f"{crowd.final.label}: it cannot be reached, because mass leaves through the exits and a final density "
-                'must hold all of it. Drop the exits, or ask for it by a cost such as terminal = "(rho - target)^2"'
-            )
+    if is_stationary:
+        ensure_timeless(specification)
+        ensure_balanced(specification)
+    elif discount * specification.horizon > _MOST_DISCOUNT:
+        raise time.get("discount").error(
+            f"times the horizon it exceeds {_MOST_DISCOUNT}. Shorten time.horizon, or set time.stationary"
+        )
+    ensure_mass_is_kept(specification)
+    method = method.suited_to(specification)
     fields = {name: placed(specification, own, shelf.doubts) for name, own in fields.items()}
     specification = replace(specification, fields=fields, doubts=tuple(shelf.doubts))
+    if is_stationary:
+        return replace(specification, times=specification.times * time_scale(specification)), method
     return specification if "nodes" in time else replace(specification, times=arrival_times(specification)), method
 
 
@@ -112,6 +131,12 @@ def _parameters(table: Entry) -> dict[str, float]:
     for name in in_order(needs, entries):
         values[name] = replace(entries[name], parameters=values).number(finite=False)
     return values
+
+
+def _nominal_step(time: Entry) -> Array:
+    for key in (key for key in ("horizon", "steps", "grading", "nodes") if key in time):
+        raise time.get(key).error("time.stationary stands in place of it. Keep one or the other")
+    return np.array([0.0, 1.0])
 
 
 def _times(time: Entry, grading: Entry) -> Array:
