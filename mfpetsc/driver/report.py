@@ -131,7 +131,7 @@ def _constants(scheme: Scheme, best: Trajectory) -> dict[str, float] | None:
         control.label: float(best.control[0][p, index].flat[0])
         for p, own in enumerate(scheme.problem.populations)
         for index, control in enumerate(own.controls)
-        if control.depends_on == NOTHING
+        if control.depends_on == NOTHING or (control.depends_on != POSITION and scheme.problem.is_stationary)
     }
     return found or None
 

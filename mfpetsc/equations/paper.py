@@ -100,7 +100,7 @@ class Paper(Scheme):
                 slope, source = self._centred_map(rho), generator.source
                 source[:] = -derivative(pull) * rho - pull * slope if isinstance(pull, np.ndarray) else 0
                 generator.stencil[:] = self._laplacian
-                explicit = self._selectivity.uses_density
+                explicit = self._selectivity.reads_density
                 if explicit:
                     source -= (derivative(u) * s + u * derivative(s + 0 * u)) * rho + steered * slope
                 else:
@@ -146,7 +146,7 @@ class Paper(Scheme):
                 direction[k, 0, 0] = gamma * u + s * self._derivative(adjoint[k])
                 if k == 0:
                     break
-                response = s + rho * selectivity.slope(time, seen) if selectivity.uses_density else s
+                response = s + rho * selectivity.slope(time, seen) if selectivity.reads_density else s
                 velocity = self._pull(rho) + response * u
                 generator.stencil[:] = self._laplacian + velocity * self._centred
                 generator.source[:] = (self._running.slope(time, self._seen(self._running, rho)) + gamma * u * u) / 2

@@ -1,5 +1,7 @@
 """agents.png and agents.pdf: some of the agents, over the mean-field density."""
 
+from copy import copy
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -12,8 +14,8 @@ from mfpetsc.results.digits import with_error
 from mfpetsc.results.studies import AgentsReport
 
 
-def draw_agents(archive: Archive, paths: list[Array], final_masses: Array, report: AgentsReport) -> None:
-    """Both go by population, and a population's `paths` are shaped (time, axis, agent)."""
+def draw_agents(archive: Archive, times: Array, paths: list[Array], final_masses: Array, report: AgentsReport) -> None:
+    """`paths` and `final_masses` go by population, and a population's paths are shaped (time, axis, agent)."""
     summary = archive.summary
     title = (
         f"{literal(summary.name)}:  {report.count} agents pay {with_error(report.cost, report.cost_standard_error)},  "
@@ -26,19 +28,21 @@ def draw_agents(archive: Archive, paths: list[Array], final_masses: Array, repor
     rows = figure.subplots(len(views), 2 if is_line else len(snapshots(archive)), squeeze=False)
     for row, view, own, masses in zip(rows, views, paths, final_masses, strict=True):
         if is_line:
-            _line(figure, row, view, own, masses)
+            _line(figure, row, view, times, own, masses)
         else:
-            _planes(figure, row, view, own, snapshots(archive))
+            _planes(figure, row, view, own[-1:] if summary.stationary else own, snapshots(archive))
     save(figure, archive.path.with_name("agents"))
 
 
-def _line(figure: Figure, panels: Array, archive: Archive, paths: Array, final_masses: Array) -> None:
+def _line(figure: Figure, panels: Array, archive: Archive, times: Array, paths: Array, final_masses: Array) -> None:
     left, right = panels
     mesh, image = archive.mesh, spacetime.read_image(archive, "density")
     drawn = paths[:, 0, :: max(1, paths.shape[2] // 25)].copy()
     drawn[1:][np.abs(np.diff(drawn, axis=0)) > mesh.lengths[0] / 2] = np.nan  # Across a periodic seam.
-    shown = spacetime.draw_density(left, archive, image, f"{drawn.shape[1]} agents over the density", image.max())
-    left.plot(drawn, archive.times, color="white", linewidth=0.5, alpha=0.8)
+    over_time = copy(archive)
+    over_time.times = times
+    shown = spacetime.draw_density(left, over_time, image, f"{drawn.shape[1]} agents over the density", image.max())
+    left.plot(drawn, times, color="white", linewidth=0.5, alpha=0.8)
     figure.colorbar(shown, ax=left, label=DENSITY_LABEL)
     starts = np.unique(np.arange(60) * mesh.size // 60)
     widths = np.add.reduceat(mesh.widths(0), starts)

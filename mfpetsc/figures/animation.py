@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from PIL import Image
 
+from mfpetsc.errors import InputError
 from mfpetsc.figures.canvas import DENSITY_LABEL, doubts_of, headline, literal, new_figure, occupied, raised
 from mfpetsc.figures.controls import has_arrows
 from mfpetsc.figures.curves import curves
@@ -23,6 +24,8 @@ _FRAMES = 50
 def draw_animation(folder: Path) -> Path:
     with open_result(folder) as archive, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
+        if archive.summary.stationary:
+            raise InputError(f"{folder} holds a stationary result, in which nothing moves. Leave out --animate")
         times, line = archive.times, archive.mesh.dimension == 1
         indices = sorted({int(np.abs(times - time).argmin()) for time in np.linspace(0, times[-1], _FRAMES)})
         height = 3.8 if line else panel_height(archive, 3.4) + 1.4

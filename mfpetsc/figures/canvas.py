@@ -81,9 +81,11 @@ def raised(figure: Figure, height: float, share: float) -> float:
 def headline(summary: Summary) -> str:
     free = summary.cost_uncontrolled if summary.final_distance is None else None  # It would miss a final density.
     text = f"{literal(summary.name)}:  $J$ = {with_error(summary.cost, summary.cost_error)}"
+    text += " at rest" * (summary.stationary and summary.exploitability is None)
     text += " in equilibrium" * (summary.exploitability is not None and summary.is_finished)
     text += f",  without control {free:.4g}" if free not in (None, summary.cost) else ""
-    text += "".join(f",  {literal(name)} = {value:.5g}" for name, value in list((summary.constants or {}).items())[:4])
+    numbers = (summary.constants or {}) | ((summary.prices or {}) if summary.stationary else {})
+    text += "".join(f",  {literal(name)} = {value:.5g}" for name, value in list(numbers.items())[:4])
     return text + ("" if summary.status == "converged" else f"  ({summary.status.replace('_', ' ')})")
 
 

@@ -51,8 +51,8 @@ def draw_history(axes: Axes, summary: Summary) -> None:
 
 
 def draw_moments(axes: Axes, archive: Archive) -> None:
-    """The mass inside if there are exits, and otherwise the peak density."""
-    mesh, exits = archive.mesh, "exit" in archive.maps
+    """The mass inside if it changes, and otherwise the peak density."""
+    mesh, exits = archive.mesh, "exit" in archive.maps or archive.summary.is_open
     chosen = np.unique(np.linspace(0, len(archive.times) - 1, 60).astype(int))
     volumes = archive.maps.get("volume", mesh.volumes(mesh.whole))
     for view, name, label, colour, line in curves(archive):

@@ -12,6 +12,7 @@ from mfpetsc.figures.canvas import DENSITY_LABEL, doubts_of, headline, new_figur
 from mfpetsc.figures.controls import Field, curves_in_time, draw_curves, fields_of
 from mfpetsc.figures.curves import draw_history, draw_moments
 from mfpetsc.figures.planes import draw_controls, draw_snapshot, panel_height, scales, snapshots
+from mfpetsc.figures.stationary import stationary
 from mfpetsc.results.archive import Archive, open_result
 
 Panel = Callable[[Axes], None]
@@ -23,6 +24,8 @@ def draw_overview(folder: Path) -> Path:
 
 
 def overview(archive: Archive) -> Figure:
+    if archive.summary.stationary:
+        return stationary(archive)
     return _line(archive) if archive.mesh.dimension == 1 else _planes(archive)
 
 

@@ -44,12 +44,10 @@ class Plane:
         return values if self.index is None else values.take(self.index, axis=self.upward - 1)
 
     def caption(self, k: int) -> str:
-        text, across = f"$t$ = {self.archive.times[k]:.3g}", 3 - self.upward
-        return (
-            text
-            if self.index is None
-            else f"{text},  ${AXES[across]}$ = {self.archive.mesh.line(across)[self.index]:.2g}"
-        )
+        parts = [] if self.archive.summary.stationary else [f"$t$ = {self.archive.times[k]:.3g}"]
+        if self.index is not None:
+            parts.append(f"${AXES[3 - self.upward]}$ = {self.archive.mesh.line(3 - self.upward)[self.index]:.2g}")
+        return ",  ".join(parts)
 
     def draw_density(self, axes: Axes, density: Array, peak: float) -> ScalarMappable:
         return self.draw(axes, np.maximum(density, 0), cmap=DENSITY_COLOURS, norm=density_scale(peak))
@@ -150,7 +148,7 @@ def draw_controls(row: Sequence[Axes], view: Archive, field: Field, indices: lis
 def snapshots(archive: Archive, count: int = 4) -> list[int]:
     """Time nodes from the start to the end, closer together at first unless crowds must meet or arrive."""
     times = archive.times
-    if "exit" in archive.maps:  # An empty room shows nothing.
+    if "exit" in archive.maps and not archive.summary.is_open:  # An empty room shows nothing.
         least = 0.05 * archive.slice("density", 0).sum()
         times = times[
             : max(count, bisect(range(len(times)), False, key=lambda k: archive.slice("density", k).sum() < least))

@@ -136,7 +136,7 @@ class Numbers:
     def _note_error(self, before: Trial, point: Trial) -> None:
         costs = self._equilibrium.rest.costs
         change = np.abs(costs(point.balance) - costs(before.balance)).sum()
-        self.error = float(change * size(point) / (size(before) - size(point)))
+        self.error = float(change * size(point) / max(size(before) - size(point), size(before) / 4))
 
     def _complaint(self, point: Trial) -> str:
         worst = int(np.abs(point.residual).argmax())

@@ -33,8 +33,8 @@ class Inflow(ModelTerm):
             (population.at_points(flux), population.room.inlets[k]) for k, flux in exchange.fluxes.items()
         ]
         rates = [rate for rate, _ in (*self._source, *self._entrances)]
-        self.reads_density = any(rate.coupled_names for rate in rates)
-        self.is_steady = not self.reads_density and not any(rate.uses_time for rate in rates)
+        self.reads_density = any(rate.reads_density for rate in rates)
+        self.is_steady = all(rate.is_steady for rate in rates)
 
     def _flow(self, rate: Coefficient, sizes: Array, frozen: Frozen) -> Array:
         return sizes * rate_of(self.population, rate, frozen, sizes > 0)
@@ -59,8 +59,8 @@ class Decay(ModelTerm):
     def __init__(self, population: DiscretePopulation) -> None:
         super().__init__(population)
         self._rate = population.at_points(population.definition.exchange.decay)
-        self.reads_density = bool(self._rate.coupled_names)
-        self.is_steady = not (self.reads_density or self._rate.uses_time)
+        self.reads_density = self._rate.reads_density
+        self.is_steady = self._rate.is_steady
 
     def add(self, frozen: Frozen, coefficients: Coefficients) -> None:
         coefficients.loss += self._rate(frozen.time, frozen.coupling.seen_by(self._rate)) * self.cells.free

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from mfpetsc.arrays import Array
-from mfpetsc.model.landscape import Landscape
+from mfpetsc.model.landscape import Landscape, Walls
 from mfpetsc.solvers.pointwise import Minimum, descend
 from mfpetsc.solvers.region import Region
 
@@ -19,13 +19,19 @@ _STIFFNESS = 1e3
 
 
 def confined(landscape: Landscape, region: Region, points: Array) -> Array:
-    """The admissible points nearby, by Newton's method on each constraint in turn. Those that are not found stay."""
     if not len(cells := np.flatnonzero(landscape.outward.any(axis=0))):
         return points
-    landscape, points, own = landscape.among(cells), points.copy(), points[:, cells]
+    points = points.copy()
+    points[:, cells] = projected(landscape.among(cells).walls(), region, points[:, cells])
+    return points
+
+
+def projected(walls: Walls, region: Region, own: Array) -> Array:
+    """The admissible points nearby, by Newton's method on each constraint in turn. Bounds win over it."""
     for turn in range(_MOST_PROJECTIONS):
-        speeds, gradients = landscape.escapes(own)
-        is_out = speeds > _ROUNDING * np.abs(gradients * region.scale).sum(axis=1)
+        speeds, gradients = walls.escapes(own)
+        sizes = np.abs(gradients * region.scale).sum(axis=1)
+        is_out = (speeds > _ROUNDING * sizes) & (sizes > 0)
         if not len(axes := np.flatnonzero(is_out.any(axis=1))):
             break
         axis = axes[turn % len(axes)]
@@ -33,8 +39,7 @@ def confined(landscape: Landscape, region: Region, points: Array) -> Array:
         along = gradients[axis] * region.scale**2 * is_free
         length = speeds[axis] * is_out[axis] / ((along * gradients[axis]).sum(axis=0) + 1e-100)
         own = region.project(own - length * along)
-    points[:, cells] = own
-    return points
+    return own
 
 
 def barred(landscape: Landscape, region: Region, points: Array) -> Landscape:
@@ -44,7 +49,7 @@ def barred(landscape: Landscape, region: Region, points: Array) -> Landscape:
     own, inner, barrier = landscape.among(cells), region.inner(points[:, cells]), np.zeros(landscape.outward.shape)
     of_motion, of_cost, _ = own.derivatives(inner, second=False)
     change = ((np.abs(of_motion) + np.abs(of_cost)) * region.scale).sum(axis=0)
-    speeds = np.abs(own.escapes(inner)[1] * region.scale * region.movable).sum(axis=1)
+    speeds = np.abs(own.walls().escapes(inner)[1] * region.scale * region.movable).sum(axis=1)
     barrier[:, cells] = np.divide(_STIFFNESS * change, speeds**2, out=np.zeros(speeds.shape), where=speeds > 0)
     return replace(landscape, barrier=barrier)
 

@@ -61,7 +61,7 @@ class ControlTerms:
             self.parts[-2:] = [times(named(_DISCOUNT), tree) for tree in self.parts[-2:]]
         self.hazard = self._atomised(self._floored(own.exchange.hazard.node), own.exchange.hazard.label, {*self.names})
         self.is_confined = own.controls.keep_inside
-        self.coupled = [name for name, atom in self.atoms.items() if atom.coupled_names]
+        self.coupled = [name for name, atom in self.atoms.items() if atom.reads_density]
         self.weights = [weight for weight in problem.weights_of(own) if weight.names & self._in_cells]
         self.charges = [f"charge {number}" for number in range(len(self.weights))]
         charged = (
@@ -156,6 +156,12 @@ class ControlTerms:
             trees |= {(output, row, column): derivative(slope, self.names[column]) for column in range(row + 1)}
         trees = {key: tree for key, tree in trees.items() if tree != ZERO or len(key) == 1}
         return list(trees), Program(list(trees.values()))
+
+    @cached_property
+    def of_pushes(self) -> Program:
+        """Each push, followed by its gradient."""
+        pushes = self.parts[: len(self.parts) // 2 - 1]
+        return Program([tree for push in pushes for tree in (push, *(derivative(push, name) for name in self.names))])
 
     @cached_property
     def by_atoms(self) -> tuple[list[tuple[int, str]], Program]:

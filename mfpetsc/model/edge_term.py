@@ -32,8 +32,8 @@ class EdgeTerm(ModelTerm):
             self._axes += [] if component.is_zero else [kind(population, component, axis, self.plane, ceiling)]
         self.is_congested = any(isinstance(axis, _Congested) for axis in self._axes)
         self.critical_density = min((axis.critical_density for axis in self._axes), default=np.inf)
-        self.reads_density = any(axis.component.coupled_names for axis in self._axes)
-        self.is_steady = not self.reads_density and not any(axis.component.uses_time for axis in self._axes)
+        self.reads_density = any(axis.component.reads_density for axis in self._axes)
+        self.is_steady = all(axis.component.is_steady for axis in self._axes)
 
     def add(self, frozen: Frozen, coefficients: Coefficients) -> None:
         for axis in self._axes:

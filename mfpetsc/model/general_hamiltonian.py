@@ -12,10 +12,10 @@ import numpy as np
 
 from mfpetsc.arrays import Array, Values
 from mfpetsc.errors import BreakdownError
-from mfpetsc.model.confinement import barred, confined, confined_minimum
+from mfpetsc.model.confinement import barred, confined, confined_minimum, projected
 from mfpetsc.model.control_set import ControlSet
 from mfpetsc.model.hamiltonian import MOVES, Hamiltonian
-from mfpetsc.model.landscape import Landscape
+from mfpetsc.model.landscape import Landscape, Walls
 from mfpetsc.model.term import Coefficients, Derivative, Frozen, Moments
 from mfpetsc.problem.definition.scope import describe_point
 from mfpetsc.problem.expressions.algebra import ZERO
@@ -44,20 +44,31 @@ class GeneralHamiltonian:
     def acting(self, control: Array) -> Array:
         """The admissible points that stand for a control."""
         points = self._controls.flat(control)
-        if self._terms.is_confined:
+        if self._terms.is_confined and len(cells := self._population.room.on_walls):
             with self._population.team.locally():
-                return confined(self._flat_landscape, self._controls.region, points)
+                points[:, cells] = projected(self._walls, self._controls.region, points[:, cells])
         return points
 
     @cached_property
-    def _flat_landscape(self) -> Landscape:
-        return self.landscape(np.zeros((len(self._grid.axes), 2, *self._grid.shape)))
+    def _walls(self) -> Walls:
+        room = self._population.room
+        outward = room.outward.reshape(len(room.outward), -1)[:, room.on_walls]
+        ahead, behind = (own.reshape(*own.shape[:2], -1)[..., room.on_walls] for own in self._plain.on_faces())
+        velocity, selectivity = outward * np.where(outward[:, None] < 0, ahead, behind).swapaxes(0, 1)
+        values = {
+            name: np.broadcast_to(own, self._grid.shape).flat[room.on_walls] if np.ndim(own) else own
+            for name, own in self._values.items()
+        }
+        return Walls(self._terms, values, velocity, selectivity)
 
     def escaping(self, control: Array) -> Array:
         """The cells in which no control was found that keeps the agents inside."""
-        speeds, gradients = self._flat_landscape.escapes(self.acting(control))
-        sizes = np.abs(gradients * self._controls.region.scale).sum(axis=1)
-        return (speeds > _ACCURACY * sizes).any(axis=0).reshape(self._grid.shape)
+        found, cells = np.zeros(self._grid.shape, bool), self._population.room.on_walls
+        if len(cells):
+            speeds, gradients = self._walls.escapes(self.acting(control)[:, cells])
+            sizes = np.abs(gradients * self._controls.region.scale).sum(axis=1)
+            found.flat[cells] = ((speeds > _ACCURACY * sizes) & (sizes > 0)).any(axis=0)
+        return found
 
     def _parts(self, control: Array) -> list[Values]:
         """The last are kept, since a step asks for them several times."""

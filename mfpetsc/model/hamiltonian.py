@@ -61,6 +61,10 @@ class Hamiltonian:
     def moves(self) -> list[Moves]:
         return [Moves(*sides) for sides in self._axes]
 
+    def on_faces(self) -> tuple[Array, Array]:
+        """By axis, b and s on each cell's face ahead, and on that behind."""
+        return self.coefficients.by_axis[:, :2], np.array([sides[1] for sides in self._axes])
+
     def _by_axis(self, control: Array) -> Array:
         return np.ascontiguousarray(control, float).reshape(-1, MOVES, *self._grid.shape)
 

@@ -32,6 +32,25 @@ _VALUE, _BY_PUSH, _BY_DIFFUSION, _SECOND = 0, 1, 2, slice(3, None)
 
 
 @dataclass(frozen=True, eq=False)
+class Walls:
+    """Cells on the box's sides, with their b·n and s·n by axis, and the `variables` of their terms."""
+
+    terms: ControlTerms
+    variables: Mapping[str, Values]
+    velocity: Array
+    selectivity: Array
+
+    def escapes(self, points: Array) -> tuple[Array, Array]:
+        """By axis, v·n and its gradient."""
+        found = self.terms.of_pushes({**self.variables, **dict(zip(self.terms.names, points, strict=True))})
+        jets = np.empty((len(found), points.shape[1]))
+        for row, values in zip(jets, found, strict=True):
+            row[...] = values
+        jets = self.selectivity[:, None] * _finite(jets).reshape(len(self.velocity), -1, points.shape[1])
+        return self.velocity + jets[:, 0], jets[:, 1:]
+
+
+@dataclass(frozen=True, eq=False)
 class Landscape:
     """All that differs from cell to cell is a row of `data`. Points are shaped (control, ..., cell).
 
@@ -91,16 +110,11 @@ class Landscape:
         pull, barrier = (None if own is None else own[..., problems] for own in (self.pull, self.barrier))
         return replace(self, data=_columns(self.data, problems), pull=pull, barrier=barrier)
 
-    def escapes(self, points: Array) -> tuple[Array, Array]:
-        """By axis, v·n and its gradient."""
-        keys, program = self.terms.jets
-        jets = dict(zip(keys, program(self._variables(points)), strict=True))
-        speeds, gradients = np.zeros(self.outward.shape), np.zeros((self._dimension, *points.shape))
+    def walls(self) -> Walls:
+        velocity, selectivity = np.zeros((2, *self.outward.shape))
         for axis, rows in self._axes.items():
-            speeds[axis] = self.outward[axis] * (rows[0, 0] + rows[1, 0] * jets[axis,])
-            for row in (key[1] for key in keys if len(key) == 2 and key[0] == axis):
-                gradients[axis, row] = self.outward[axis] * rows[1, 0] * _finite(jets[axis, row])
-        return speeds, gradients
+            velocity[axis], selectivity[axis] = self.outward[axis] * rows[:2, 0]
+        return Walls(self.terms, self._variables(np.zeros((len(self.terms.names), 1))), velocity, selectivity)
 
     def _variables(self, points: Array) -> dict[str, Values]:
         names, rows = [*self.terms.names, *self.terms.variables], [*points, *self.data[_PER_AXIS * self._dimension :]]

@@ -42,8 +42,8 @@ class Noise(ModelTerm):
             self._given[term] = population.at_points(
                 diffusion_of(term) if is_coupled else term, harmonic=not is_coupled
             )
-        self.reads_density = any(given.coupled_names for given in self._given.values())
-        self.is_steady = not self.reads_density and not any(given.uses_time for given in self._given.values())
+        self.reads_density = any(given.reads_density for given in self._given.values())
+        self.is_steady = all(given.is_steady for given in self._given.values())
         in_cells = [control.name for control in own.controls if control.depends_on == POSITION]
         pairs = zip(own.selectivity, own.push, strict=True)
         self._steered = [not (selectivity.is_zero or push.names.isdisjoint(in_cells)) for selectivity, push in pairs]

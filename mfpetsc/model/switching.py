@@ -32,7 +32,7 @@ class Switching:
             for own in level.populations
             for other, term in own.definition.exchange.switches.items()
         }
-        self.reads_density = any(rate.coupled_names for rate in self._rates.values())
+        self.reads_density = any(rate.reads_density for rate in self._rates.values())
 
     def __bool__(self) -> bool:
         return bool(self._rates)

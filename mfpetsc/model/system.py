@@ -54,7 +54,7 @@ class System(Owner):
     @cached_property
     def is_convex(self) -> bool:
         """Whether J is known to be convex in the density and the flux."""
-        if self.reads_density or not self.has_responses:
+        if self.reads_density or self._level.problem.prices or not self.has_responses:
             return False
         for model, coupling in zip(self.models, self._couplings(self._level.initial), strict=True):
             if controls := model.controls:

@@ -91,6 +91,12 @@ class Summary:
         return self.populations[group].controls if group and self.populations else self.controls
 
     @property
+    def is_open(self) -> bool:
+        """Whether any mass was born, entered, died or switched."""
+        has_switched = any(own.mass_switched for own in (self.populations or {}).values())
+        return bool(self.mass_born or self.mass_entered or self.mass_died or has_switched)
+
+    @property
     def is_finished(self) -> bool:
         return self.status in ("converged", "simulated")
 

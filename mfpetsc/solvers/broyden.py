@@ -3,6 +3,7 @@
 Every rank holds all unknowns, and computes alike.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Generic, Protocol, TypeVar
 
@@ -14,6 +15,8 @@ from mfpetsc.solvers.state import StallError, is_slow
 
 _SINGULAR = 1e-7
 """Directions in which the residual answers by a smaller share are left alone."""
+_WEIGHTS, _GAIN = np.geomspace(1e6, 1e-10, 25), 0.05
+"""Those of the roughness that are tried, and the share of the residual that a step may leave."""
 
 
 class Evaluated(Protocol):
@@ -42,6 +45,28 @@ def size(point: Evaluated) -> float:
     return float(np.sqrt(np.mean(point.residual**2)))
 
 
+def least_squares(matrix: Array, point: Evaluated) -> Array:
+    scales = np.linalg.norm(matrix, axis=0) + 1e-100
+    return np.linalg.lstsq(matrix / scales, -point.residual, rcond=_SINGULAR)[0] / scales
+
+
+def smoothest(roughness: Array, tolerance: float, matrix: Array, point: Evaluated) -> Array:
+    """To the unknowns of least `roughness`, a matrix, that should meet the tolerance or gain much.
+
+    That is Tikhonov's regularisation with Morozov's discrepancy principle, for a residual that hardly feels wiggles.
+    """
+    scales = np.linalg.norm(matrix, axis=0) + 1e-100
+    matrix, rough = matrix / scales, roughness / scales
+    rough /= np.linalg.norm(rough, axis=1, keepdims=True)
+    normal, penalty, wanted = matrix.T @ matrix, rough.T @ rough, max(tolerance, _GAIN * size(point))
+    for weight in _WEIGHTS:
+        right = matrix.T @ point.residual + weight * penalty @ (point.unknowns * scales)
+        step = -np.linalg.solve(normal + weight * penalty + _SINGULAR**2 * np.eye(len(normal)), right)
+        if np.sqrt(np.mean((point.residual + matrix @ step) ** 2)) <= wanted:
+            break
+    return step / scales
+
+
 @dataclass(frozen=True, eq=False)
 class Secants(Generic[Point]):
     """`sizes` are those of the residuals since the last of so many `jacobians`."""
@@ -54,6 +79,8 @@ class Secants(Generic[Point]):
 
 @dataclass(frozen=True)
 class Broyden:
+    solve: Callable[[Array, Evaluated], Array] = least_squares
+    """Gives the step from a Jacobian."""
     trials: int = 5
     refresh: int = 4
     """The Jacobian is made anew when so many steps have not halved the residual."""
@@ -72,7 +99,7 @@ class Broyden:
     def _search(self, equations: Equations[Point], point: Point, matrix: Array) -> tuple[Point, Array] | None:
         scales, longest = np.linalg.norm(matrix, axis=0) + 1e-100, np.inf
         for _ in range(self.trials):
-            scaled = np.linalg.lstsq(matrix / scales, -point.residual, rcond=_SINGULAR)[0]
+            scaled = scales * self.solve(matrix, point)
             if not (length := float(np.linalg.norm(scaled))) > 0:
                 break
             scaled, length = scaled * min(longest / length, 1), min(length, longest)

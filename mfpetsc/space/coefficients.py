@@ -32,8 +32,11 @@ class Coefficient:
 
     def __init__(self, term: Term, sites: Sites, team: Team, *, harmonic: bool = False) -> None:
         self.term, self.is_zero = term, term.is_zero
-        self.uses_time, self.uses_density = "t" in term.names, "rho" in term.names
+        self.uses_time = "t" in term.names
         self.coupled_names = sorted(term.names & sites.scope.problem.couplings.keys())
+        self.reads_density = not {price.name for price in sites.scope.problem.prices}.issuperset(self.coupled_names)
+        """Whether any of them follows from the flow. Prices are taken as given."""
+        self.is_steady = not (self.uses_time or self.coupled_names)
         self.fragile = [name for name in self.coupled_names if calculus.degree(term.node, {name: 1}) == np.inf]
         """Those that it may not be defined for, if they are negative."""
         self._sites, self._team, self._harmonic = sites, team, harmonic

@@ -60,6 +60,11 @@ class Room:
         sides = ((index == count - 1) * 1.0 - (index == 0) for index, count in lines)
         return np.array([side * is_inside * (not wraps) for side, wraps in zip(sides, mesh.periodic, strict=True)])
 
+    @cached_property
+    def on_walls(self) -> Array:
+        """The flat indices of those cells."""
+        return np.flatnonzero(self.outward.any(axis=0))
+
     def off_walls(self) -> Array:
         """Per axis, the share of the control in a cell by a wall that holds at its point. Collective.
 

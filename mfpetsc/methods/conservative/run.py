@@ -22,6 +22,7 @@ from mfpetsc.formulations.bridge import Bridge, carried_multiplier
 from mfpetsc.formulations.cost import residual_of
 from mfpetsc.formulations.formulation import Formulation, Start
 from mfpetsc.formulations.game import Game
+from mfpetsc.formulations.market import initial_doubts
 from mfpetsc.formulations.planner import Planner
 from mfpetsc.formulations.search import Search
 from mfpetsc.formulations.stiff_target import StiffTarget, has_stiff_target
@@ -72,6 +73,8 @@ class _Run(Owner):
         self.stages = plan_levels(session.geometry, session.setting.scope, session.setting.layout)
         self.scheme = session.finest
         self.scheme.ensure_minimum()
+        for doubt in initial_doubts(self.scheme):
+            session.warn(doubt)
         self.start = Start(self.scheme.no_control, self.formulation.precision(self.settings.tolerance))
         self.is_fresh = self.is_warm = False
         self.search: Search | None = None
@@ -253,7 +256,7 @@ class _Run(Owner):
 
     def _error_bar(self, search: Search, status: str) -> ErrorBar | None:
         is_near = status == "converged" or search.gap <= search.gainful
-        if not math.isfinite(search.gap) or not (self.formulation.lowers_cost or is_near):
+        if search.complaint or not math.isfinite(search.gap) or not (self.formulation.lowers_cost or is_near):
             return None
         mended = self.mended or Mended(status, search.costs)
         aside = partial(minimum_on, self.formulation, search, mended.has_descended)

@@ -2,6 +2,7 @@
 
 import io
 import zipfile
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -51,14 +52,20 @@ class Content:
             raise InputError(f"an array must hold real numbers, not {array.dtype}")
         array = np.ma.filled(array.astype(float), np.nan)
         if lines:
-            with zipfile.ZipFile(stream, "w") as archive:  # With a fixed date, since the bytes are fingerprinted.
-                for name, part in (lines | {"values": array}).items():
-                    archive.writestr(zipfile.ZipInfo(f"{name}.npy"), cls.of_array(part).data)
+            stream.write(cls.of_arrays(lines | {"values": array}, "").data)
         else:
             np.save(stream, array, allow_pickle=False)
         if stream.tell() > limits.DATA_BYTES:
             raise InputError(f"an array of shape {array.shape} is beyond the limit of {limits.DATA_BYTES >> 20} MiB")
         return cls(stream.getvalue(), ".npz" if lines else ".npy", f"<array of shape {array.shape}>")
+
+    @classmethod
+    def of_arrays(cls, arrays: Mapping[str, Any], label: str) -> "Content":
+        """A .npz file with a fixed date, since the bytes are fingerprinted."""
+        with zipfile.ZipFile(stream := io.BytesIO(), "w") as archive:
+            for name, part in arrays.items():
+                archive.writestr(zipfile.ZipInfo(f"{name}.npy"), cls.of_array(part).data)
+        return cls(stream.getvalue(), ".npz", label)
 
     @classmethod
     def of_file(cls, path: Path, text_suffix: str, text_limit: int) -> "Content":

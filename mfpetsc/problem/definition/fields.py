@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from mfpetsc.problem.data.content import Content
 from mfpetsc.problem.data.grids import LAYOUTS, Arrangement, read_grid
 from mfpetsc.problem.data.matrices import read_matrix
 from mfpetsc.problem.data.people import People
+from mfpetsc.problem.data.stored import result_file, stored_field
 from mfpetsc.problem.data.tracks import Tracks, read_tracks
 from mfpetsc.problem.definition.entries import Entry
 from mfpetsc.problem.definition.names import in_order, named
@@ -48,6 +50,9 @@ def field(table: Entry, name: str, mesh: Mesh, others: Collection[str], shelf: S
     if kind == "points":
         people, reading = _people(table, _tracks(table, stem, mesh, variable, shelf), mesh)
         return Field(people, normalize, entry.label, reading)
+    if isinstance(entry.value, str) and (stored := result_file(shelf.path_of(entry))):
+        with entry.blamed():
+            entry = replace(entry, value=stored_field(stored, variable))
     layout = table.get("layout").choice(LAYOUTS) if "layout" in table else None
     said, content = Arrangement(table.key, layout, _endpoint(table, mesh), variable), shelf.take(entry, stem, ".csv")
     with entry.blamed():

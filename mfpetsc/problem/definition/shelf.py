@@ -18,11 +18,14 @@ class Shelf:
     names: dict[str, str] = field(default_factory=dict)
     doubts: list[str] = field(default_factory=list)
 
+    def path_of(self, entry: Entry) -> Path:
+        return self.folder / entry.text().replace("\\", "/")
+
     def take(self, entry: Entry, stem: str, text_suffix: str, text_limit: int = limits.TABLE_BYTES) -> Content:
         """The names are part of a problem's fingerprint, so they must stay as they are."""
         content = entry.value
         if not isinstance(content, Content):
-            path = self.folder / entry.text().replace("\\", "/")
+            path = self.path_of(entry)
             with entry.blamed():
                 content = Content.of_file(path, text_suffix, text_limit)
         while (name := f"data-{stem}{content.suffix}") in self.files:

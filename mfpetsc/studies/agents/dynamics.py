@@ -4,7 +4,8 @@ The agents feel each other through the grid, which makes a step linear in their 
 one whole time slice of each field, and its own share of the agents.
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import pairwise
@@ -27,12 +28,14 @@ from mfpetsc.space.couplings import Coupling, Couplings, Given
 from mfpetsc.space.level import Level, make_setting
 from mfpetsc.studies.agents.floor import Floor
 from mfpetsc.studies.agents.herd import Herd
+from mfpetsc.studies.agents.lives import Lives, standard_error
 
 
 class Dynamics(Owner):
     """The populations have equally many agents. `costs` and `bias` accumulate as the steps are taken. Collective."""
 
-    def __init__(self, problem: Specification, count: int, seed: int, team: Team) -> None:
+    def __init__(self, problem: Specification, count: int, seed: int, team: Team, start: Array | None = None) -> None:
+        """The agents `start` with that density, or else with the problem's initial one."""
         super().__init__()
         self.problem, self.team, self.mesh, populations = problem, team, problem.mesh, len(problem.populations)
         if count < 2 * populations:
@@ -45,13 +48,19 @@ class Dynamics(Owner):
         with self.building():
             self.level = level = self.own(Level(setting, geometry, problem.times))
             self._couplings = self.own(Couplings(level))
-            self.herds = [
-                self.own(Herd(own, (count + own.index) // populations, seed, floor, team)) for own in level.populations
-            ]
+            initial, masses = (level.initial, level.masses) if start is None else (start, level.integrate_each(start))
+            self.herds = []
+            for p, own in enumerate(level.populations):
+                share = (count + p * (not problem.is_open)) // populations  # Agents switch between like batches.
+                mass = float(masses[problem.linked(p)].mean())
+                self.herds.append(self.own(Herd(own, share, mass, initial[p], seed, floor, team)))
+            self._lives = Lives(self.herds) if problem.is_open else None
+        self._initial = level.integrate_each(initial)
         self._pieces = setting.timeline.pieces(problem.times, 64 * problem.steps).nodes
         self._own_costs, self._shared_costs, self.bias = np.zeros((3, populations))
         self._previous: tuple[Array, float] | None = None
-        used = {name for own in problem.populations for term in own.motion for name in term.names}
+        terms = [term for own in problem.populations for term in (*own.motion, *own.exchange.terms)]
+        used = {name for term in terms for name in term.names}
         self._moves_by_density = any(name in used for name, source in problem.couplings.items() if source.is_density)
         self._states = States(self._couplings)
         self._given = Given(dict(zip(self._states.names, self._states.initial, strict=True)))
@@ -64,6 +73,18 @@ class Dynamics(Owner):
     @property
     def costs(self) -> Array:
         return self.team.sum(self._own_costs) + self._shared_costs - self.bias
+
+    @property
+    def standard_error(self) -> float:
+        if self._lives:
+            return standard_error(self.herds, self.team)
+        return math.hypot(*(herd.mass * herd.agents.standard_error() for herd in self.herds))
+
+    @property
+    def exited_masses(self) -> tuple[Array, Array]:
+        """By population: what has left, and all that was there or came in."""
+        exited = self.team.sum(np.array([herd.exited * herd.mass / herd.agents.count for herd in self.herds]))
+        return exited, self._initial + (self._lives.arrived if self._lives else 0.0)
 
     def _check(self) -> None:
         with self.team.locally():
@@ -78,6 +99,7 @@ class Dynamics(Owner):
 
     def _pay(self, costs: list[SplitCost], time: float, weight: float, control: Array | None = None) -> None:
         """Add weight × ½∫e, with the cost of a `control`. What depends on the densities is taken on the grid."""
+        weight *= self.level.discount(time)
         prices = self._pay_on_grid(costs, time, weight)
         is_steered = control is not None and not self.problem.is_quadratic
         couplings = self._coupled(self.masses) if is_steered else []
@@ -91,7 +113,7 @@ class Dynamics(Owner):
             for batch in herd.agents.batches:
                 effort = sum(batch.cloud.read(u) ** 2 for u in (() if control is None else control[p]))
                 paid = batch.cloud.read(rate) + gamma * effort
-                self._own_costs[p] += weight * paid.sum() / 2 * herd.population.mass / herd.agents.count
+                self._own_costs[p] += weight * paid.sum() / 2 * herd.mass / herd.agents.count
                 batch.influence[batch.inside] += (
                     weight / 2 * (paid if prices is None else paid + batch.cloud.read(prices[p]))
                 )
@@ -113,8 +135,11 @@ class Dynamics(Owner):
                 coupling[0].pull_back(cost.remainder_slopes(time, coupling[0]), prices)
         return None if is_exact else prices
 
-    def advance(self, start: float, end: float, control: Array, expected: Array) -> None:
-        """Take one step of the control, shaped (population, control, *mesh). `expected` is the mean field."""
+    def advance(self, start: float, end: float, control: Array, prices: Mapping[str, float], expected: Array) -> None:
+        """Take one step of the prices and the control, shaped (population, control, *mesh).
+
+        `expected` is the mean field.
+        """
         for herd, own in zip(self.herds, expected, strict=True):
             herd.choose_smoothing(own)
         shared = {
@@ -123,10 +148,12 @@ class Dynamics(Owner):
             for own, values in zip(population.controls, controls, strict=False)
             if own.name in self.problem.couplings
         }
-        self._given = Given({**self._given.numbers, **shared}, control)
+        self._given = Given({**self._given.numbers, **shared, **prices}, control)
         coupling = self._couplings(expected, given=self._given)
         for begin, finish in pairwise(self._pieces[(self._pieces >= start) & (self._pieces <= end)]):
             needs = [herd.substeps(begin, finish - begin, coupling[p]) for p, herd in enumerate(self.herds)]
+            if self._lives:
+                needs.append(self._lives.substeps([Frozen(begin, finish - begin, own) for own in coupling]))
             self._check()
             self._advance_piece(
                 begin, finish - begin, control, int(self.team.max(float(np.clip(np.ceil(max(needs)), 1, 200))))
@@ -142,10 +169,21 @@ class Dynamics(Owner):
                 frozen = masses + min(step / self._previous[1], 2) / 2 * (masses - self._previous[0])
             self._previous = masses, step
             with self._advancing_states(start + k * step, step, frozen):
-                for p, coupling in enumerate(self._coupled(frozen, self._moves_by_density)):
-                    self.herds[p].move(start + (k + 0.5) * step, step, frozen[p], coupling)
+                couplings = self._coupled(frozen, self._moves_by_density)
+                self._move([Frozen(start + k * step, step, own) for own in couplings], frozen)
             self._pay(running, start + (k + 1) * step - inside, step / (2 if k == count - 1 else 1), control)
             self._check()
+
+    def _move(self, pieces: list[Frozen], masses: Array) -> None:
+        step, middle = pieces[0].length, pieces[0].time
+        if self._lives:
+            self._lives.live(pieces, step / 2, True)
+        for p, herd in enumerate(self.herds):
+            self._own_costs[p] += herd.move(middle, step, masses[p], pieces[p].coupling, self.level.discount(middle))
+        if self._lives:
+            self._lives.live(pieces, step / 2, False)
+        for herd in self.herds:
+            herd.recount()
 
     @contextmanager
     def _advancing_states(self, start: float, step: float, masses: Array) -> Iterator[None]:

@@ -18,6 +18,7 @@ from mfpetsc.space.level import DiscretePopulation
 from mfpetsc.studies.agents.batches import Batches
 from mfpetsc.studies.agents.floor import Floor
 from mfpetsc.studies.agents.seams import Seams
+from mfpetsc.studies.agents.tolls import Tolls
 from mfpetsc.studies.agents.walls import Walls
 
 
@@ -30,11 +31,23 @@ def _values(terms: Sequence[Coefficient], time: float, coupling: Coupling) -> li
 
 
 class Herd(Owner):
-    """The `population` is on a grid that this rank holds whole. The agents are shared among the `team`."""
+    """The `population` is on a grid that this rank holds whole. The agents are shared among the `team`.
 
-    def __init__(self, population: DiscretePopulation, count: int, seed: int, floor: Floor, team: Team) -> None:
+    `count` of them would have the mass `mass`. They start with the density `initial`. `exited` counts this rank's.
+    """
+
+    def __init__(
+        self,
+        population: DiscretePopulation,
+        count: int,
+        mass: float,
+        initial: Array,
+        seed: int,
+        floor: Floor,
+        team: Team,
+    ) -> None:
         super().__init__()
-        self.population = population
+        self.population, self.mass, self.exited = population, mass, 0
         self.grid, self.cells, self.mesh = population.grid, population.cells, population.grid.mesh
         level, own = population.level, population.definition
         self._interaction = build_interaction(level.setting.kernels[own.interaction], self.grid, AT_POINTS)
@@ -50,24 +63,26 @@ class Herd(Owner):
         self._effort, self._outlay = population.at_points(own.effort), population.at_points(own.outlay)
         self.running, self.terminal = SplitCost(population, own.running), SplitCost(population, own.terminal)
         self._walls = Walls(floor, level.problem.exits, population.index)
-        self.agents = Batches(count, (seed, population.index), floor, population.initial * self.cells.volume, team)
+        self.agents = Batches(count, (seed, population.index), floor, self.mesh.shape, team)
+        self.agents.scatter(round(level.integrate(initial) / mass, 12), initial * self.cells.volume)
         self._counts = self.agents.counts()
+        self._tolls = Tolls(population)
         self._widths: list[float] = []
         self._support = self.cells.volume
 
     @property
     def masses(self) -> Array:
-        return self._counts.sum(axis=0) * (self.population.mass / self.agents.count)
+        return self._counts.sum(axis=0) * (self.mass / self.agents.count)
 
     def half_masses(self, half: int) -> Array:
         """As if that half of the agents were all."""
-        return self._counts[half] * (self.population.mass / self.agents.half_counts[half])
+        return self._counts[half] * (self.mass / self.agents.half_counts[half])
 
     def choose_smoothing(self, expected: Array) -> None:
         """A Gaussian that holds about √M agents where the mean field is dense: noise and blur then both fade."""
         masses = np.abs(expected) * self.cells.volume
         dense = np.vdot(masses, np.abs(expected)) / masses.sum() if masses.any() else np.inf
-        volume = self.population.mass / math.sqrt(self.agents.count) / dense
+        volume = self.mass / math.sqrt(self.agents.count) / dense
         width = volume ** (1 / self.mesh.dimension) / (2 * math.sqrt(math.pi))
         # The cloud-in-cell weights already have a variance of a sixth of a cell squared.
         self._widths = [
@@ -131,9 +146,15 @@ class Herd(Owner):
             needs += [noise / min(mesh.spacing) ** 2, speed * length / min(mesh.spacing)]
         return max(needs)
 
-    def move(self, middle: float, step: float, masses: Array, coupling: Coupling) -> None:
-        """In the fields of these frozen masses. Collective."""
-        velocity, sigma = self._velocity(middle, masses, coupling), self._noise(middle, coupling)
-        for batch in (batch for batch in self.agents.batches if len(batch.inside)):
-            batch.move(velocity, sigma, step, self._walls)
+    def recount(self) -> None:
+        """Collective."""
         self._counts = self.agents.counts()
+
+    def move(self, middle: float, step: float, masses: Array, coupling: Coupling, discount: float) -> float:
+        """In the fields of these frozen masses. Gives what this rank's agents pay at exits."""
+        velocity, sigma = self._velocity(middle, masses, coupling), self._noise(middle, coupling)
+        tolls, paid = discount * self._tolls(middle), 0.0
+        for batch in (batch for batch in self.agents.batches if len(batch.inside)):
+            count, own = batch.move(velocity, sigma, step, self._walls, tolls)
+            self.exited, paid = self.exited + count, paid + own
+        return paid * self.mass / self.agents.count

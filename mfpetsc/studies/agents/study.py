@@ -16,6 +16,7 @@ from mfpetsc.methods import METHODS
 from mfpetsc.parallel.memory import available_per_rank, format_bytes, peak_megabytes
 from mfpetsc.parallel.team import Team
 from mfpetsc.problem.definition.files import read_definition
+from mfpetsc.problem.definition.schema import Specification
 from mfpetsc.results.archive import Archive, open_result
 from mfpetsc.results.files import write_json
 from mfpetsc.results.folder import Folder
@@ -28,6 +29,8 @@ from mfpetsc.studies.agents.herd import Herd
 _DRAWN = 1500
 """The most agents in a figure."""
 _BINS = (40, 12, 6)
+_AT_REST = (2, 40)
+"""The agents of a stationary result are followed for so many of its time scales, in so many steps."""
 
 
 def _problem_of(archive: Archive) -> Task:
@@ -40,9 +43,20 @@ def _problem_of(archive: Archive) -> Task:
     return problem
 
 
+def _over_time(archive: Archive) -> tuple[Specification, float]:
+    """The problem that the agents live through, and the factor that makes their costs the result's."""
+    problem = replace(_problem_of(archive).specification, mesh=archive.mesh)
+    if not problem.is_stationary:
+        return replace(problem, times=archive.times), 1.0
+    times = np.linspace(0, _AT_REST[0] * problem.horizon, _AT_REST[1] + 1)
+    states = tuple(replace(own, initial=archive.notes.progress.numbers[own.name][0]) for own in problem.states)
+    lived = replace(problem, times=times, states=states, discount=0.0, is_stationary=False)
+    return lived, 1 / (times[-1] * (problem.discount or 1))
+
+
 def _control(archive: Archive, dynamics: Dynamics, step: int) -> Array:
     """The control during a step, at the grid points, shaped (population, control, *mesh)."""
-    controls, level = [], dynamics.level
+    controls, level, step = [], dynamics.level, step * (not archive.summary.stationary)
     for group in dynamics.problem.groups:
         if (name := stored_name(NET_CONTROL, group)) in archive:
             controls.append(np.moveaxis(archive.slice(name, step), -1, 0).astype(float))
@@ -59,8 +73,9 @@ def _control(archive: Archive, dynamics: Dynamics, step: int) -> Array:
     return padded
 
 
-def _densities(archive: Archive, dynamics: Dynamics, k: int) -> Array:
-    return np.array([archive.slice(stored_name("density", group), k) for group in dynamics.problem.groups])
+def _densities(archive: Archive, problem: Specification, k: int) -> Array:
+    k *= not archive.summary.stationary
+    return np.array([archive.slice(stored_name("density", group), k) for group in problem.groups])
 
 
 def _distance(difference: Array) -> float:
@@ -75,7 +90,7 @@ def _sample(herd: Herd) -> Array:
     """The positions of this rank's share of the drawn agents, with NaN for those that have left."""
     parts = [np.zeros((herd.mesh.dimension, 0))]
     for batch in herd.agents.batches:
-        count = min(-(-len(batch.influence) * _DRAWN // herd.agents.count), len(batch.influence))
+        count = min(-(-batch.size * _DRAWN // herd.agents.count), batch.size)
         present = np.searchsorted(batch.inside, count)
         parts.append(np.full((len(batch.positions), count), np.nan))
         parts[-1][:, batch.inside[:present]] = batch.positions[:, :present]
@@ -109,41 +124,44 @@ def drive_agents(result: Path, count: int, seed: int, team: Team, observer: Obse
     """Collective."""
     with ExitStack() as stack:
         archive = stack.enter_context(open_result(result))
-        times, summary = archive.times, archive.summary
-        problem = replace(_problem_of(archive).specification, mesh=archive.mesh, times=times)
+        summary, (problem, factor) = archive.summary, _over_time(archive)
+        times = problem.times
         need = count / team.size * 8 * (3 + problem.mesh.dimension + 2 * 2**problem.mesh.dimension)
         if need > (available := available_per_rank(team)):
             raise InputError(
                 f"--count {count} needs {format_bytes(need)} per rank, and {format_bytes(available)} is available"
             )
         stack.enter_context(Folder(result, team))
-        dynamics = stack.enter_context(Dynamics(problem, count, seed, team))
+        start = _densities(archive, problem, 0) if summary.stationary else None
+        dynamics = stack.enter_context(Dynamics(problem, count, seed, team, start))
         herds, level, distances = dynamics.herds, dynamics.level, []
-        samples, density = [[_sample(herd)] for herd in herds], _densities(archive, dynamics, 0)
+        samples, density = [[_sample(herd)] for herd in herds], _densities(archive, problem, 0)
         volumes = archive.maps.get("volume", level.cells.volume)
         with team.watching(observer.stop_reason):
             for k in range(problem.steps):
-                before, density = density, _densities(archive, dynamics, k + 1)
-                dynamics.advance(times[k], times[k + 1], _control(archive, dynamics, k), (before + density) / 2)
+                before, density = density, _densities(archive, problem, k + 1)
+                middle, control = (times[k] + times[k + 1]) / 2, _control(archive, dynamics, k)
+                prices = {own.name: float(np.interp(middle, *archive.numbers[own.name])) for own in problem.prices}
+                dynamics.advance(times[k], times[k + 1], control, prices, (before + density) / 2)
                 distances.append(sum(map(_distance, dynamics.masses - density * volumes)))
                 for sample, herd in zip(samples, herds, strict=True):
                     sample.append(_sample(herd))
                 observer.step("agents", k + 1, len(times) - 1)
         dynamics.finish()
-        inside = team.sum(
-            np.array([sum(len(b.inside) for b in herd.agents.batches) / herd.agents.count for herd in herds])
-        )
-        costs, exited = dynamics.costs, (1 - inside).round(12)
+        costs, (left, present) = factor * dynamics.costs, dynamics.exited_masses
+        exited = (left / np.where(present > 0, present, present.sum())).round(12)
+        span = times[-1] if summary.stationary else 1.0
+        whole = summary.mass_initial + span * (summary.mass_born + summary.mass_entered)
         report = AgentsReport(
             count=count,
             seed=seed,
             cost=float(costs.sum()),
-            cost_standard_error=math.hypot(*(herd.population.mass * herd.agents.standard_error() for herd in herds)),
-            cost_bias=float(dynamics.bias.sum()),
+            cost_standard_error=factor * dynamics.standard_error,
+            cost_bias=factor * float(dynamics.bias.sum()),
             cost_mean_field=summary.cost,
-            exited_fraction=float(exited @ level.masses / level.mass),
-            exited_fraction_mean_field=sum(summary.mass_exited) / summary.mass_initial,
-            density_distance=float(np.average(distances, weights=np.diff(times)) / level.mass),
+            exited_fraction=round(float(left.sum() / present.sum()), 12),
+            exited_fraction_mean_field=span * sum(summary.mass_exited) / whole,
+            density_distance=float(np.average(distances, weights=np.diff(times)) / sum(herd.mass for herd in herds)),
             populations={
                 name: {"cost": float(costs[p]), "cost_mean_field": own.cost, "exited_fraction": float(exited[p])}
                 for p, (name, own) in enumerate((summary.populations or {}).items())
@@ -161,7 +179,7 @@ def drive_agents(result: Path, count: int, seed: int, team: Team, observer: Obse
             if plots:
                 from mfpetsc.figures.agents import draw_agents
 
-                draw_agents(archive, [np.concatenate(parts, axis=2) for parts in paths], dynamics.masses, report)
+                draw_agents(archive, times, [np.concatenate(own, axis=2) for own in paths], dynamics.masses, report)
 
         team.on_root(write)
     return report
