@@ -148,6 +148,19 @@ def controls(repeats: int) -> Iterator[Row]:
         yield slower("the same with a quartic effort", quartic, "with u", plain, 3)
 
 
+def economies(repeats: int) -> Iterator[Row]:
+    plane = {"domain.points": [256, 256]}
+    runs = {
+        "huggett": (Command("run", "huggett", {}), 2),
+        "ergodic at 256², ν = 1": (Command("run", "ergodic", plane | {"parameters.nu": 1}), 10),
+        "ergodic at 256², ν = 0.01": (Command("run", "ergodic", plane), 10),
+    }
+    with unpacked(RELEASE, compiled=True) as release:
+        unit, *found = alternate(repeats, Command("run", "sznajd", {}, source=release), *(c for c, _ in runs.values()))
+    for (what, (_, most)), run in zip(runs.items(), found, strict=True):
+        yield slower(what, run, f"sznajd of {RELEASE}", unit, most)
+
+
 def sznajd(repeats: int) -> Iterator[Row]:
     runs = (Command("run", "sznajd", {"solver.method": method}) for method in ("paper", "conservative"))
     paper, default, scipy = alternate(repeats, *runs, scipy_actions("sznajd", {}, 7600, 100))
@@ -238,7 +251,7 @@ def _repeat(count: int, work: Callable[..., object], *arguments: object) -> None
         work(*arguments)
 
 
-WHOLE_RUNS = (cases, large, quiet, loops, ranks, models, controls, sznajd)
+WHOLE_RUNS = (cases, large, quiet, loops, ranks, models, controls, economies, sznajd)
 GROUPS = {group.__name__: group for group in (*WHOLE_RUNS, line, plane, box, kernel, gradient, products)}
 
 if __name__ == "__main__":

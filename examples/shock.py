@@ -8,14 +8,14 @@ Prints:  the interest rate falls
 
 import mfpetsc
 
-grid = {"domain.bounds": [-0.15, 1.35], "domain.points": 151}
+grid = {"domain.bounds": [-0.15, 1.35], "domain.points": 101}
 grid |= {f"populations.{who}.model.initial": 1 / 3 for who in ("poor", "rich")}
 riskier = grid | {"parameters.low": 0.09, "parameters.high": 0.21}
 for name, keys in (("before", grid), ("after", riskier)):
     mfpetsc.solve(mfpetsc.load("huggett", keys)).save(f"results/{name}", force=True, plots=False)
 before, after = (mfpetsc.read(f"results/{name}").summary["prices"]["interest"] for name in ("before", "after"))
 
-path = riskier | {"time.horizon": 6, "time.steps": 24, "prices.interest.initial": after}
+path = riskier | {"time.horizon": 4, "time.steps": 16, "solver.levels": 2, "prices.interest.initial": after}
 for who in ("poor", "rich"):
     path[f"populations.{who}.model.initial"] = {"file": "results/before", "variable": f"{who}.density"}
     path[f"fields.value_{who}"] = {"file": "results/after", "variable": f"{who}.value"}

@@ -64,7 +64,7 @@ def test_sweep_shows_the_price_of_anarchy():
     assert f"{selfish.sum() / planned.sum():.2f}"[:3] in line
 
 
-@pytest.mark.parametrize("cost", ["(rho - 1)^2", "rho * log(rho)", "sqrt(rho)", "x + rho"])
+@pytest.mark.parametrize("cost", ["(rho - 1)^2", "rho^0.99", "sqrt(rho)", "x + rho"])
 @pytest.mark.parametrize("key", ["cost.running", "cost.terminal"])
 def test_cost_of_which_a_lone_agent_has_no_share_is_refused(key, cost):
     with pytest.raises(mfpetsc.InputError, match=f"{key}.*no limit at rho = 0"):

@@ -82,7 +82,7 @@ def test_sensitivity_to_each_coefficient_is_that_of_the_dense_exponential(name):
         expected = (cost(1e-6) - cost(-1e-6)) / 2e-6
         stepper.load(hamiltonian, control, length)
         moments = stepper.pull_back(psi, lambda: masses, None, 1e-11)[1]
-        found = hamiltonian.sensitivity(control, moments.rises, moments.occupancy, moments.at_stake)
+        found = hamiltonian.sensitivity(control, moments)
     assert np.vdot(found.planes, change.planes) == pytest.approx(expected, rel=1e-5)
 
 

@@ -8,6 +8,7 @@ from support import code_of_the_architecture, everything, session
 
 from mfpetsc.equations.quadratic import Quadratic
 from mfpetsc.equations.waves import smooth_control
+from mfpetsc.model.births import Decay, Inflow
 from mfpetsc.model.exits import Exits
 from mfpetsc.model.figures import Linear, final_distance, mass
 from mfpetsc.model.functional import Functional
@@ -47,7 +48,10 @@ class CrowdedCost(ModelTerm):
 def model_of(terms, dimension):
     """A model of these terms alone, in a closed box unless one of them lets mass out."""
     scheme = partial(Quadratic, terms=[Spreading, *dict.fromkeys([Selectivity, *terms])])
-    return session(everything(dimension), {} if Exits in terms else {"exits": []}, scheme=scheme)
+    keys = {} if Exits in terms else {"exits": []}
+    keys |= {"model.source": "exp(-x^2) / (1 + rho)"} if Inflow in terms else {}
+    keys |= {"model.decay": "rho - x * t"} if Decay in terms else {}
+    return session(everything(dimension), keys, scheme=scheme)
 
 
 @pytest.mark.parametrize("dimension", [1, 2])

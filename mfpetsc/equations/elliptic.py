@@ -68,11 +68,13 @@ class EllipticSolver(Owner):
         is_symmetric: bool,
         tolerance: float = _TOLERANCE,
         fields: int = 1,
+        iterations: int | None = None,
     ) -> None:
         """Multigrid takes several interleaved `fields` one after the other, as in the method of Gauss and Seidel."""
         super().__init__()
         if method == MULTIGRID:
             defaults = _multigrid(tolerance) if fields == 1 else _by_fields(tolerance, fields)
+            defaults |= {"ksp_max_it": iterations, "ksp_gmres_restart": min(iterations, 100)} if iterations else {}
         elif package := _factoriser(team.size, is_symmetric):
             matrix.setOption(PETSc.Mat.Option.SPD, is_symmetric)
             kind = "cholesky" if is_symmetric else "lu"
@@ -115,6 +117,5 @@ def _multigrid(tolerance: float) -> dict[str, object]:
 
 def _by_fields(tolerance: float, fields: int) -> dict[str, object]:
     own = {key: value for key, value in _multigrid(tolerance).items() if not key.startswith("ksp_")}
-    defaults = {"ksp_type": "gmres", "ksp_rtol": tolerance, "ksp_max_it": 2 * _MOST_ITERATIONS}
-    defaults |= {"ksp_gmres_restart": 2 * _MOST_ITERATIONS, "pc_type": "fieldsplit", "pc_fieldsplit_block_size": fields}
+    defaults = {"ksp_type": "gmres", "ksp_rtol": tolerance, "pc_type": "fieldsplit", "pc_fieldsplit_block_size": fields}
     return defaults | {f"fieldsplit_{field}_{key}": value for field in range(fields) for key, value in own.items()}

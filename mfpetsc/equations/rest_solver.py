@@ -25,7 +25,9 @@ _MOST_FACTORED = (np.inf, 20_000, 5_000)
 """By dimension, the most unknowns for which a factorisation is tried before multigrid."""
 _FILL = (300, 100, 200)
 """An LU takes about so many bytes per unknown, times the unknowns to the power 0, 1/3 and 1/2."""
-_TOLERANCE = 1e-7
+_TOLERANCE = 1e-8
+_ITERATIONS = (30, 400)
+"""The most of GMRES, if an LU can take over and if not. A strong coupling needs many, and then the LU is faster."""
 _SINGULAR = "the stationary equations could not be solved: their matrix is singular"
 
 
@@ -111,8 +113,8 @@ class RestSolver(Owner):
     def _by_any_method(self, right: Array) -> Array:
         try:
             if not self._solve:
-                method, fields = self._methods[0], len(self._unknown)
-                made = EllipticSolver(self._matrix, self._chain.team, method, False, _TOLERANCE, fields)
+                method, fields, most = self._methods[0], len(self._unknown), _ITERATIONS[len(self._methods) == 1]
+                made = EllipticSolver(self._matrix, self._chain.team, method, False, _TOLERANCE, fields, most)
                 self._solve = self._solver.own(made)
             return self._solve(right)
         except BreakdownError:

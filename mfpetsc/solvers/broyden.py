@@ -55,13 +55,15 @@ def smoothest(roughness: Array, tolerance: float, matrix: Array, point: Evaluate
 
     That is Tikhonov's regularisation with Morozov's discrepancy principle, for a residual that hardly feels wiggles.
     """
-    scales = np.linalg.norm(matrix, axis=0) + 1e-100
+    if not (scales := np.linalg.norm(matrix, axis=0)).any():
+        return scales
+    scales = np.maximum(scales, _SINGULAR * scales.max())
     matrix, rough = matrix / scales, roughness / scales
     rough /= np.linalg.norm(rough, axis=1, keepdims=True)
     normal, penalty, wanted = matrix.T @ matrix, rough.T @ rough, max(tolerance, _GAIN * size(point))
     for weight in _WEIGHTS:
         right = matrix.T @ point.residual + weight * penalty @ (point.unknowns * scales)
-        step = -np.linalg.solve(normal + weight * penalty + _SINGULAR**2 * np.eye(len(normal)), right)
+        step = -np.linalg.solve(normal + weight * penalty + _SINGULAR**2 * (1 + weight) * np.eye(len(normal)), right)
         if np.sqrt(np.mean((point.residual + matrix @ step) ** 2)) <= wanted:
             break
     return step / scales

@@ -175,13 +175,14 @@ class Dynamics(Owner):
             self._check()
 
     def _move(self, pieces: list[Frozen], masses: Array) -> None:
-        step, middle = pieces[0].length, pieces[0].time
-        if self._lives:
-            self._lives.live(pieces, step / 2, True)
-        for p, herd in enumerate(self.herds):
-            self._own_costs[p] += herd.move(middle, step, masses[p], pieces[p].coupling, self.level.discount(middle))
-        if self._lives:
-            self._lives.live(pieces, step / 2, False)
+        """Agents come and go in the middle of the substep, so that none is still on its entrance at the end."""
+        step, middle, halves = pieces[0].length, pieces[0].time, 2 if self._lives else 1
+        for half in range(halves):
+            if half and self._lives:
+                self._lives.live(pieces)
+            for p, herd in enumerate(self.herds):
+                paid = herd.move(middle, step / halves, masses[p], pieces[p].coupling, self.level.discount(middle))
+                self._own_costs[p] += paid
         for herd in self.herds:
             herd.recount()
 

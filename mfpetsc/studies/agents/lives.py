@@ -35,10 +35,11 @@ class Lives:
         fastest = max(float(np.max(own)) for own in (*rates, *self._switching.rates(pieces).values()))
         return pieces[0].length * fastest / _LIKELIEST
 
-    def live(self, pieces: Sequence[Frozen], length: float, is_first: bool) -> None:
-        """For half a substep. The second half takes the events in the other order."""
-        for event in (self._arrive, self._die, self._switch)[:: 1 if is_first else -1]:
-            event(pieces, length)
+    def live(self, pieces: Sequence[Frozen]) -> None:
+        """For a substep, in a symmetric order."""
+        events = (self._switch, self._die, self._arrive)
+        for event in (*events, *events[::-1]):
+            event(pieces, pieces[0].length / 2)
 
     def _arrive(self, pieces: Sequence[Frozen], length: float) -> None:
         for p, (herd, inflow) in enumerate(zip(self._herds, self._inflows, strict=True)):
