@@ -21,7 +21,7 @@ def drawn(dimension, noise, seed):
     """A chain with exits and cut cells, with random coefficients, a random control and a random ψ."""
     with session(everything(dimension)) as opened:
         chain, random = opened.finest, np.random.default_rng(seed)
-        coefficients = Coefficients(random.normal(size=(3 * dimension + 2, *chain.grid.shape)))
+        coefficients = Coefficients(random.normal(size=(3 * dimension + 4, *chain.grid.shape)))
         coefficients.diffusion[...] = noise * (0.5 + random.random(coefficients.diffusion.shape))
         coefficients.loss[...] = np.abs(coefficients.loss)
         hamiltonian = Hamiltonian(chain.level.populations[0], coefficients)
