@@ -17,12 +17,20 @@ python=${MFPETSC_PYTHON:-.venv/bin/python}
 read -ra launch <<<"${MFPETSC_LAUNCH:-mpiexec}"
 # ----------------------------------------------------------------------------------------
 
-signalled=0 said=$(mktemp)
-trap 'rm -f "$said"' EXIT
+# The folder of the result: that of --out, or else the default one.
+out=results/$(basename "${1:-sznajd}" .toml) previous=
+for word in "$@"; do
+    [[ $previous == --out ]] && out=$word
+    [[ $word == --out=* ]] && out=${word#--out=}
+    previous=$word
+done
+made_progress() {
+    "$python" -c 'import json, sys; sys.exit(not json.load(open(sys.argv[1])).get("made_progress", True))' "$out/summary.json"
+}
+
+signalled=0
 trap 'signalled=1; kill -USR1 "$launcher"' USR1
-exec 3> >(trap '' USR1; tee "$said" >&2)
-copier=$!
-"${launch[@]}" "$python" -m mfpetsc run --resume "$@" 2>&3 &
+"${launch[@]}" "$python" -m mfpetsc run --resume "$@" --out "$out" &
 launcher=$!
 
 # A signal ends the first wait early; the second gives the launcher's own status.
@@ -31,10 +39,8 @@ status=$?
 if ((signalled)); then
     wait "$launcher"
     status=$?
-    exec 3>&-
-    wait "$copier"
     # Status 3 without the signal is a stall or the iteration limit, which another job would not mend.
-    if grep -q "made no progress" "$said" || ((status != 0 && status != 3)); then
+    if ((status != 0)) && { ((status != 3)) || ! made_progress; }; then
         echo "This round saved no progress, so it is not requeued. Raise --time, or lower the seconds of --signal." >&2
     elif ((status == 3)); then
         echo "Saved on SLURM's signal. Going back in the queue."

@@ -32,11 +32,13 @@ def keys_of(value: Any, prefix: str = "") -> Iterator[tuple[str, str]]:
 
 
 def figures_of(summary: Summary) -> Rows:
+    names = [f"{group}.{name}" for group in ("constants", "prices") for name in getattr(summary, group) or ()]
+    names += [*(f"outputs.{name}.final" for name in summary.outputs or ()), "time_exited.95"]
+    figures = {name: summary.figure(name) for name in names}
     numbers = {
         "without control": summary.cost_uncontrolled,
         **{f"cost of {name}": own.cost for name, own in (summary.populations or {}).items()},
-        **(summary.constants or {}),
-        **(summary.prices or {}),
+        "error of the density": summary.density_error,
         "exploitability": summary.exploitability,
         "final distance": summary.final_distance,
         "initial mass": summary.mass_initial,
@@ -47,6 +49,7 @@ def figures_of(summary: Summary) -> Rows:
         ("status", summary.status + f": {summary.hint}" * bool(summary.hint)),
         *[("optimality", summary.optimality or "")] * bool(summary.optimality),
         ("cost", with_error(summary.cost, summary.cost_error)),
+        *((name, with_error(value, error)) for name, (value, error) in figures.items() if value is not None),
         *((key, f"{value:.5g}") for key, value in numbers.items() if value is not None),
         ("work", f"{summary.iterations} iterations, {summary.seconds:.1f} s"),
         *(("warning", warning) for warning in summary.warnings),

@@ -39,13 +39,14 @@ class Problem:
         states: Tables | None = None,
         entrances: Sequence[Tables] = (),
         prices: Tables | None = None,
+        outputs: Tables | None = None,
         name: str = "problem",
     ) -> None:
         given = {"domain": domain, "time": time, "model": model, "cost": cost}
         tables = {key: table for key, table in given.items() if table is not None}
         optional = {"exits": exits, "parameters": parameters, "fields": fields, "control": control, "solver": solver}
         optional |= {"integrals": integrals, "populations": populations, "states": states}
-        optional |= {"entrances": entrances, "prices": prices}
+        optional |= {"entrances": entrances, "prices": prices, "outputs": outputs}
         self.name = name
         self._task = define(tables | {k: v for k, v in optional.items() if v}, {}, name, name, Path.cwd(), METHODS)
 

@@ -21,7 +21,17 @@ from mfpetsc.errors import InputError
 from mfpetsc.parallel.team import Comm, Team, subteam
 from mfpetsc.results.archive import Archive, Held, open_result, read_summary
 from mfpetsc.results.folder import Folder
-from mfpetsc.results.record import MOVES_NAME, NET_CONTROL, PRICES, STATES, STEP_CONTROL, Record, Series, stored_name
+from mfpetsc.results.record import (
+    MOVES_NAME,
+    NET_CONTROL,
+    OUTPUTS,
+    PRICES,
+    STATES,
+    STEP_CONTROL,
+    Record,
+    Series,
+    stored_name,
+)
 
 if TYPE_CHECKING:
     import xarray
@@ -34,7 +44,7 @@ class Solution:
     """A control with its density and adjoint. `summary` holds what summary.json does.
 
     Fields are shaped (t, z, y, x), less the axes not in use; `control` has a last axis with one entry for each
-    name, or else for each axis. `states` and `prices` give each by its name, over t.
+    name, or else for each axis. `states`, `prices` and `outputs` give each by its name, over t.
     `populations` gives each named population as a `Solution` with its own fields and costs.
     """
 
@@ -54,6 +64,7 @@ class Solution:
         curves = [(path.split("/"), values) for path, values in record.curves.items()]
         self.states: dict[str, Array] = {name: values for (group, name), values in curves if group == STATES}
         self.prices: dict[str, Array] = {name: values for (group, name), values in curves if group == PRICES}
+        self.outputs: dict[str, Array] = {name: values for (group, name), values in curves if group == OUTPUTS}
 
     def __repr__(self) -> str:
         return f"<Solution {self.summary['name']}: {self.status}, cost {self.cost:.6g}>"
@@ -158,7 +169,9 @@ class Solution:
         if record.summary.groups and not self._group:
             parts = [own.to_xarray() for own in self.populations.values()]
             apart = [
-                name for name in parts[0] if name not in _SHARED_MAPS and not name.startswith(("state_", "price_"))
+                name
+                for name in parts[0]
+                if name not in _SHARED_MAPS and not name.startswith(("state_", "price_", "output_"))
             ]
             whole = xarray.concat(parts, "population", data_vars=apart, join="outer")
             costs = {"cost": self.cost, "cost_uncontrolled": self.cost_uncontrolled or np.nan}
@@ -168,6 +181,7 @@ class Solution:
         fields["control"] = (("t", *axes[::-1], "component"), self.control)
         fields |= {f"state_{name}": (("t",), values) for name, values in self.states.items()}
         fields |= {f"price_{name}": (("t",), values) for name, values in self.prices.items()}
+        fields |= {f"output_{name}": (("t",), values) for name, values in self.outputs.items()}
         maps = {"volume": record.mesh.volumes(record.mesh.whole)} | dict(record.maps)
         maps |= {"exit": maps[own]} if (own := stored_name("exit", self._group)) in maps else {}
         fields |= {name: (axes[::-1], maps[name]) for name in (*_SHARED_MAPS, "exit") if name in maps}

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from mfpetsc.cli.arguments import split_assignment, split_values
 from mfpetsc.cli.context import Context
+from mfpetsc.cli.findings import findings
 from mfpetsc.driver.console import format_cost
 from mfpetsc.driver.output import Output
 from mfpetsc.driver.ranks import idle_note, working_ranks
@@ -67,9 +68,8 @@ def _conclude(context: Context, summary: Summary) -> int:
             f"  {name}: cost {own.cost:.6g}"
             + (f"; final mass {own.mass_final:.4g}" if context.problem.specification.is_open else _taken(own))
         )
-    for numbers in filter(None, (summary.constants, summary.prices)):
-        remark = ", as means over time" * (numbers is summary.prices and not summary.stationary)
-        console.note(", ".join(f"{name} = {value:.6g}" for name, value in numbers.items()) + remark)
+    for line in findings(summary):
+        console.note(line)
     if summary.exploitability is not None:
         console.note(f"Exploitability, what agents would gain by deviating alone: {summary.exploitability:.1e}")
     if summary.final_distance is not None:

@@ -4,12 +4,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeVar
 
+from mfpetsc.driver.bars import allowed, shortfall
 from mfpetsc.driver.method import Method, Task
 from mfpetsc.driver.session import Outcome, Session
 from mfpetsc.equations.scheme import Scheme
 from mfpetsc.errors import BreakdownError, InputError, Interrupted
 from mfpetsc.parallel.petsc import Owner
 from mfpetsc.problem import limits
+from mfpetsc.problem.definition.figures import COST, FIELDS
 from mfpetsc.problem.definition.schema import Specification
 from mfpetsc.results.archive import Archive
 from mfpetsc.results.summary import Summary
@@ -19,12 +21,16 @@ Attempt = Callable[[Session[_Scheme], _Scheme, Outcome], Outcome]
 """Solves in a new session, given an earlier grid's scheme and outcome."""
 _PATIENCE = 3
 """Rounds within which the relative error must fall by a third."""
+_OF_SQUARE, _TIGHTEST = 0.5, 1e-7
 
 
 def is_met(problem: Specification, done: Summary) -> bool:
     """Whether a stored result is as accurate as the problem asks."""
-    accuracy = problem.solver.accuracy
-    return not accuracy or (done.cost_error is not None and done.cost_error <= accuracy * abs(done.cost))
+    for name, accuracy in problem.solver.accuracy.items():
+        value, error = done.figure(name)
+        if error is None or error > allowed(name, accuracy, value or 0.0):
+            return False
+    return True
 
 
 def on_grid_of(problem: Task, archive: Archive) -> Task:
@@ -63,16 +69,21 @@ def refine(
             return session, replace(
                 outcome, status="stalled", hint="solver.accuracy needs an error bar, and none was found"
             )
-        if outcome.error.total <= accuracy * abs(cost):
+        name, multiple = shortfall(accuracy, cost, outcome.error)
+        if multiple <= 1:
             break
-        reached.append(outcome.error.total / (abs(cost) + 1e-300))
-        said = f"reached an accuracy of {reached[-1]:.2g}, not solver.accuracy = {accuracy:g}, on {label}"
+        reached.append(multiple)
+        bar, key = outcome.error.of(name), "solver.accuracy" + f".{name}" * (name != COST)
+        said = f"reached an accuracy of {multiple * accuracy[name]:.2g}, not {key} = {accuracy[name]:g}, on {label}"
         if len(reached) > _PATIENCE and min(reached[-_PATIENCE:]) > 2 / 3 * reached[-1 - _PATIENCE]:
-            why = "J cannot be told from zero" if reached[-1] > 0.5 else "finer grids have stopped gaining"
+            is_zero = name not in FIELDS and multiple * accuracy[name] > 0.5
+            why = f"{'J' if name == COST else name} cannot be told from zero"
+            why = why if is_zero else "finer grids have stopped gaining"
             return session, replace(outcome, status="stalled", hint=f"{said}: {why}")
-        session.observer.note(f"J = {cost:.6g} ± {outcome.error.total:.1e} on {label}. Refining.")
+        session.observer.note(f"J = {cost:.6g} ± {outcome.error.total:.1e} on {label}. Refining for {name}.")
         try:
-            problem, done = method.finer(session.finest, outcome, accuracy * abs(cost)), session.notes().progress
+            problem = method.finer(session.finest, replace(outcome, error=bar), bar.total / multiple)
+            problem, done = _for_figures(problem), session.notes().progress
             progress = replace(done, level=0, history=[], earlier=[*done.earlier, done.history])
             finer = owner.own(session.on(_within_limits(problem), progress))
             admit(finer)
@@ -87,6 +98,13 @@ def refine(
         session.destroy()
         session, outcome = finer, better
     return session, outcome
+
+
+def _for_figures(problem: Specification) -> Specification:
+    """J is flat at its minimum and no other figure is, so their error from the search is like the gap's root."""
+    asked = [own for name, own in problem.solver.accuracy.items() if name != COST]
+    tolerance = min([problem.solver.tolerance, *(max(_OF_SQUARE * own**2, _TIGHTEST) for own in asked)])
+    return replace(problem, solver=replace(problem.solver, tolerance=tolerance))
 
 
 def _within_limits(problem: Specification) -> Specification:

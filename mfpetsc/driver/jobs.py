@@ -94,15 +94,21 @@ def run(problem: Task, team: Team, observer: Observer, output: Output, resume: b
         admit(session)
         prove_writable(session, folder)
         session, before = working_session(method, session, sessions), session.progress.iterations
+        readings = len(session.progress.readings)
         if checkpoint:
             observer.note(f"Resuming after iteration {before}.")
         outcome = method.optimise(session, checkpoint)
         session, outcome = refine(method, session, outcome, method.improve, sessions, admit)
-        if outcome.status == "interrupted" and session.progress.iterations == before:
-            # long-run.sbatch looks for these words.
-            outcome = replace(outcome, hint=f"{outcome.hint}. This run made no progress, so give the next more time")
+        # Once the error bar has begun, the iterations only find the same answer again.
+        has_moved = len(session.progress.readings) != readings or (
+            not readings and session.progress.iterations > before
+        )
+        if outcome.status == "interrupted" and not has_moved:
+            hint = f"{outcome.hint}. This run made no progress, so give the next more time"
+            outcome = replace(outcome, hint=hint, made_progress=False)
         if outcome.status == "interrupted" and team.on_root(lambda: _has_converged(folder.path)):
-            raise Interrupted(f"{outcome.hint}. Until then, {folder.path} keeps its earlier, converged result")
+            kind = Interrupted if outcome.made_progress else ComputationError  # Its summary cannot say so.
+            raise kind(f"{outcome.hint}. Until then, {folder.path} keeps its earlier, converged result")
         try:
             return _publish(method, session, outcome, folder, output)
         except _Lost as lost:

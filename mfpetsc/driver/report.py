@@ -9,6 +9,7 @@ import numpy as np
 
 from mfpetsc.arrays import Array, along
 from mfpetsc.driver.controls import as_series
+from mfpetsc.driver.figures import figures_of
 from mfpetsc.driver.method import Method
 from mfpetsc.driver.session import Outcome, Session
 from mfpetsc.equations.scheme import BOOKS, BORN, DIED, ENTERED, SWITCHED, Scheme, Trajectory
@@ -18,8 +19,8 @@ from mfpetsc.model.figures import final_distance, mass
 from mfpetsc.parallel.memory import peak_megabytes
 from mfpetsc.parallel.petsc import versions
 from mfpetsc.problem.definition.areas import inside
-from mfpetsc.problem.definition.schema import NOTHING, POSITION, Population, Specification
-from mfpetsc.results.record import NET_CONTROL, PRICES, STATES, Record, Series, stored_name
+from mfpetsc.problem.definition.schema import POSITION, Population, Specification
+from mfpetsc.results.record import NET_CONTROL, Record, Series, stored_name
 from mfpetsc.results.summary import PopulationSummary, Summary
 from mfpetsc.space.transfer import gather_masses, transfer_points
 
@@ -126,33 +127,11 @@ def _named_controls(population: Population) -> dict[str, str] | None:
     return found if population.controls.is_named or set(found.values()) != {POSITION} else None
 
 
-def _constants(scheme: Scheme, best: Trajectory) -> dict[str, float] | None:
-    found = {
-        control.label: float(best.control[0][p, index].flat[0])
-        for p, own in enumerate(scheme.problem.populations)
-        for index, control in enumerate(own.controls)
-        if control.depends_on == NOTHING or (control.depends_on != POSITION and scheme.problem.is_stationary)
-    }
-    return found or None
-
-
 def _books(scheme: Scheme, best: Trajectory) -> tuple[Array, Array, Array]:
     """By population: the initial mass, the final one, and what was exchanged."""
     final = mass(scheme.couplings)(scheme.horizon, best.density[-1])
     exchanged = np.zeros((len(final), len(BOOKS))) if best.exchanged is None else best.exchanged
     return final if scheme.problem.is_stationary else scheme.level.initial_masses, final, exchanged
-
-
-def _curves(scheme: Scheme, best: Trajectory) -> dict[str, Array]:
-    """At the time nodes. A price is linear between the middles of the steps, and beyond them."""
-    problem, middles, times = scheme.problem, scheme.times[:-1] + scheme.steps / 2, scheme.shown_times
-    states = zip(problem.states, () if best.states is None else best.states.T, strict=True)
-    curves = {f"{STATES}/{state.name}": values[: len(times)] for state, values in states}
-    for price, values in zip(problem.prices, () if best.prices is None else best.prices.T, strict=True):
-        curves[f"{PRICES}/{price.name}"] = curve = np.interp(times, middles, values)
-        if len(values) > 1:
-            curve[[0, -1]] = 2 * values[[0, -1]] - curve[[1, -2]]
-    return curves
 
 
 def _shares(
@@ -201,7 +180,7 @@ def make_record(method: Method[_Scheme], session: Session[_Scheme], outcome: Out
     is_named = bool(own.problem.populations[0].name)
     session.keep_prices(best.prices)
     notes, bar, (initial, final, exchanged) = session.notes(), outcome.error, _books(scheme, best)
-    names = [price.name for price in own.problem.prices]
+    entries, curves = figures_of(own, outcome.trajectory, bar)
     summary = Summary(
         name=session.problem.name,
         method=method.name,
@@ -233,9 +212,9 @@ def make_record(method: Method[_Scheme], session: Session[_Scheme], outcome: Out
         density_max=highest,
         populations=_shares(scheme, best, left, distances, free) if is_named else None,
         controls=_named_controls(own.problem.populations[0]) if len(own.problem.populations) == 1 else None,
-        constants=_constants(scheme, best),
-        prices={name: float(np.average(notes.progress.numbers[name], weights=scheme.steps)) for name in names} or None,
         stationary=own.problem.is_stationary,
+        made_progress=outcome.made_progress,
+        **entries,
         ranks=ranks,
         ranks_used=team.size,
         seconds=notes.progress.seconds,
@@ -243,5 +222,5 @@ def make_record(method: Method[_Scheme], session: Session[_Scheme], outcome: Out
         versions=versions(),
     )
     notes = replace(notes, summary=summary)
-    files, curves = session.problem.files, _curves(scheme, best)
+    files = session.problem.files
     return Record(scheme.grid.mesh, scheme.shown_times, scheme.grid.box, series, notes, maps, files, curves)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Generic, TypeVar
 
 from mfpetsc.arrays import Array
+from mfpetsc.driver.bars import ErrorBar
 from mfpetsc.driver.budget import has_room, plan_memory
 from mfpetsc.driver.controls import as_series
 from mfpetsc.driver.examination import examine, readings
@@ -32,24 +33,6 @@ Saver = Callable[[Callable[[], Record], bool], None]
 
 
 @dataclass(frozen=True)
-class ErrorBar:
-    """How far J may be off because of the mesh, of the steps, and of where the search ended.
-
-    With `is_smooth`, the first two fall at second order. `axes`, if known, are the shares of the first.
-    """
-
-    space: float
-    time: float
-    search: float
-    is_smooth: bool
-    axes: tuple[float, ...] | None = None
-
-    @property
-    def total(self) -> float:
-        return self.space + self.time + self.search
-
-
-@dataclass(frozen=True)
 class Outcome:
     """How a run ended, with its control's sweep on the problem's own grid. `idle` is that of u = 0, if it is known."""
 
@@ -60,6 +43,7 @@ class Outcome:
     optimality: str | None = None
     exploitability: float | None = None
     idle: Trajectory | None = None
+    made_progress: bool = True
 
 
 class Session(Owner, Generic[_Scheme]):

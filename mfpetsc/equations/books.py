@@ -21,6 +21,17 @@ class Books:
         self._chain, self._populations = chain, chain.level.populations
         self.exited = np.array([own.room.drained(own.initial * chain.cells.volume) for own in self._populations])
         self.exchanged = np.zeros((len(self._populations), len(BOOKS)))
+        self.departures = [self.exited.sum(axis=0)]
+        """What has left by each exit, at each node so far."""
+
+    def prepare(self, p: int, frozen: Frozen) -> None:
+        """A population's loaded step."""
+        exchange = self._populations[p].definition.exchange
+        if exchange.factors or exchange.decays:
+            self._chain.steppers[p].tally(self._chain.models[p].leaks(frozen))
+
+    def close_substep(self) -> None:
+        self.departures.append(self.exited.sum(axis=0))
 
     def switch(self, transfers: Transfers, masses: Array) -> None:
         """In place."""

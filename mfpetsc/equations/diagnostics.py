@@ -1,12 +1,14 @@
-"""Signs that a level does not resolve a flow. Collective."""
+"""Signs that a level does not resolve a flow, or that a flow is not what its user meant. Collective."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
+from mfpetsc.arrays import AXES
 from mfpetsc.equations.chain import Chain
 from mfpetsc.equations.flow import Flow
 from mfpetsc.equations.local_error import LARGEST_ERROR, local_errors
+from mfpetsc.geometry.survey import walled_off
 from mfpetsc.model.selectivity import jam_density
 
 _SAMPLED_STEPS = 8
@@ -16,6 +18,8 @@ _MOST_MOVED = 0.4
 """The share of the mass that may change its place in one step."""
 _OVERFILLED = 1.1
 """The multiple of a jam density that the frozen density explains."""
+_SPANS, _IDLE, _FEW = 10, 0.1, 0.01
+"""Exits are idle if the last of so many spans of time has this share of the busiest one's flow. So few may stay."""
 
 
 def peclet_number(chain: Chain, flow: Flow) -> float:
@@ -63,4 +67,27 @@ def doubts(chain: Chain, flow: Flow) -> Iterator[str]:
             yield (
                 f"the density reaches {peak:.3g}, and {population.definition.key('model.selectivity')} changes sign "
                 f"at {jam:.3g}. Raise time.steps, and write max(..., 0) if the control should not act backwards"
+            )
+
+
+def stayers(chain: Chain, flow: Flow) -> Iterator[str]:
+    """Of an evacuation, in which it only counts who is inside: that people remain, although the doors stand idle."""
+    problem, level = chain.problem, chain.level
+    if not flow.departures or problem.is_open:
+        return
+    times, left = flow.departures[0], flow.departures[1].sum(axis=1)
+    flows = np.diff(np.interp(np.linspace(0, chain.horizon, _SPANS + 1), times, left))
+    if flows[-1] > _IDLE * flows.max() and left[-1] > _FEW * level.mass:
+        return
+    for own in level.populations:
+        costs, trapped = own.definition, walled_off(level.geometry.seen_by(own.index))
+        names = costs.running.names | costs.terminal.names
+        if own.room.is_closed or costs.running.is_zero or not names.isdisjoint({*AXES, *problem.fields}):
+            continue
+        staying = level.integrate(flow.density[-1, own.index] * (1.0 if trapped is None else ~trapped[chain.grid.box]))
+        if staying > _FEW * own.mass:
+            yield (
+                f"{staying:.3g} of {own.mass:.3g} stay inside, although the exits stand nearly idle at the end. "
+                f"Staying is cheaper for them than leaving: raise {costs.key('cost.terminal')}, or time.horizon if "
+                "they cannot get there in time"
             )

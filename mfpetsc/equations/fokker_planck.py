@@ -65,6 +65,7 @@ def sweep(
                 keep = Keep(precision.backward, room_for_one) if spare_bytes > 0 else None
                 damping = chain.models[p].damped(frozen) if is_damped else None
                 chain.steppers[p].load(chain.models[p].hamiltonian(frozen), moves[p], frozen.length, damping)
+                books.prepare(p, frozen)
                 moved = chain.steppers[p].transport(masses[p], precision.forward, keep)
                 masses[p] = moved.masses
                 books.enter(p, frozen, moved)
@@ -73,6 +74,7 @@ def sweep(
                 for decomposition in moved.decompositions or ():
                     spare_bytes -= len(decomposition.basis) * decomposition.basis.itemsize * per_rank
             books.switch(after, masses)
+            books.close_substep()
             density = np.multiply(masses, level.per_volume, out=masses)
             if restart and j + 1 == schedule.first[schedule.owner[j] + 1]:
                 arrived, density = density, restart(schedule.owner[j], density)
@@ -89,6 +91,7 @@ def sweep(
         exited,
         prices=prices,
         exchanged=exchanged,
+        departures=(schedule.times, chain.team.sum(np.array(books.departures))) if chain.problem.exits else None,
         decompositions=decompositions,
         states=nodes.course.states[schedule.first] if nodes.course else None,
         schedule=schedule,

@@ -77,7 +77,7 @@ def measure(chain: Chain, flow: Flow, substeps: Array) -> Array:
                 forward, backward = (rates[1] - rates[0]) * (middle[p] * chain.cells.volume)
                 fluxes = [forward[axis] - grid.ahead(backward[axis], axis) for axis in grid.axes]
                 outflow = sum(grid.blend(flux, axis, 1.0, -1.0, -1) for axis, flux in enumerate(fluxes))
-                if chain.problem.is_open:
+                if not model.population.room.is_closed:
                     outflow += (actual.loss(control) - held.loss(control)) * middle[p] * chain.cells.volume
                     outflow += held.coefficients.inflow - actual.coefficients.inflow
                 row[p] = frozen[p].length * np.abs(outflow).sum() * (_FIRST if model.is_congested and not j else 1)

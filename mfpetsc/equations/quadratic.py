@@ -80,12 +80,14 @@ class Quadratic(Conservative):
     def net_control(self, trajectory: Trajectory) -> Array:
         net = self.level.allocate(self.net_shape)
         for k in range(len(self.steps)):
-            pieces = self.within(k, (trajectory.density[k] + trajectory.density[k + 1]) / 2)
-            moves = trajectory.control[k]
-            own = [self._net(p, model.quadratic(*pieces[p]), moves[p]) for p, model in enumerate(self.models)]
-            net[k] = self.admissible(self._by_name(own))
+            net[k] = self.net_step(trajectory, k)
         self.team.check()
         return net
+
+    def net_step(self, trajectory: Trajectory, k: int) -> Array:
+        pieces, moves = self.within(k, (trajectory.density[k] + trajectory.density[k + 1]) / 2), trajectory.control[k]
+        own = [self._net(p, model.quadratic(*pieces[p]), moves[p]) for p, model in enumerate(self.models)]
+        return self.admissible(self._by_name(own))
 
     def _net(self, index: int, hamiltonian: Hamiltonian, control: Array) -> Array:
         """An exit's cell has no move through the exit. Those who leave go on as they came."""

@@ -286,7 +286,8 @@ class Rest:
         exited, exchanged = np.zeros((len(masses), len(problem.exits))), np.zeros((len(masses), len(BOOKS)))
         arrivals, switched = self.arrivals(found, masses), _switched(found.switches, masses)
         for p, own in enumerate(chain.level.populations):
-            leaked = np.array([masses[p].flat[cells] @ rates for cells, rates in own.room.leaks])
+            leaks = zip(own.room.leaks, chain.models[p].leaks(found.pieces[p]), strict=True)
+            leaked = np.array([masses[p].flat[cells] @ rates for (cells, _), rates in leaks])
             exited[p] = leaked + own.room.drained(arrivals[p])
             exchanged[p, ENTERED] = entering = chain.models[p].entering(found.pieces[p])
             exchanged[p, BORN] = (found.inflow[p].sum() - entering) * (not own.definition.exchange.source.is_zero)

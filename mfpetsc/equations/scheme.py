@@ -45,6 +45,8 @@ class Trajectory:
     states: Array | None = None
     prices: Array | None = None
     exchanged: Array | None = None
+    departures: tuple[Array, Array] | None = None
+    """Times that include the nodes, and what has left by each exit until then."""
 
     @property
     def cost(self) -> float:
@@ -120,6 +122,10 @@ class Scheme(Owner, ABC):
     def net_control(self, trajectory: Trajectory) -> Array:
         """For each of the control's times, one value of each name at the grid points."""
         return trajectory.control
+
+    def net_step(self, trajectory: Trajectory, k: int) -> Array:
+        """One of those times."""
+        return trajectory.control[k]
 
     def control_at_node(self, trajectory: Trajectory, net: Array, index: int) -> Array:
         """From that, those at a time node."""

@@ -33,10 +33,7 @@ class Stepper:
         self._barred = None if room.holding.all() else np.where(room.holding, 0.0, np.inf)
         self._absorbs = any(len(cells) for cells in room.drains)
         self._has_tolls = self._absorbs and any(door.cost for door in population.level.problem.exits)
-        self._tolls = self._grid.zeros
-        self._leaking = np.zeros(self._grid.shape if population.definition.exchange.decays else 0)
-        for cells, rates in room.leaks if self._leaking.size else ():
-            self._leaking.flat[cells] += rates
+        self._tolls = self._loss = self._grid.zeros
         self._length = self._courant = self._shared_cost = self._outlay = 0.0
 
     def load(
@@ -53,9 +50,8 @@ class Stepper:
         if damping is not None:
             generator.ahead[...] += damping[0]
             generator.behind[...] += damping[1]
-        np.negative(hamiltonian.loss(control), out=generator.diagonal)
-        if self._leaking.size:
-            generator.tallies[-1][:] = (-(generator.diagonal + self._leaking) * self._room.holding).ravel()
+        self._loss = hamiltonian.loss(control)
+        np.negative(self._loss, out=generator.diagonal)
         if generator.inflow is not None:
             generator.inflow[...] = hamiltonian.coefficients.inflow
         self._tolls = hamiltonian.coefficients.toll
@@ -73,6 +69,15 @@ class Stepper:
         self._length = length
         self._courant = crossing * length
         self._shared_cost = shared * length
+
+    def tally(self, leaks: list[Array]) -> None:
+        """Let the loaded step count what each exit takes at these rates, and the rest of the loss as deaths."""
+        for column, rates in zip(self.generator.tallies, leaks, strict=False):
+            column[:] = rates
+        for deaths in self.generator.tallies[len(self._room.leaks) :]:
+            deaths[:] = (self._loss * self._room.holding).ravel()
+            for (cells, _), rates in zip(self._room.leaks, leaks, strict=False):
+                deaths[cells] -= rates
 
     def _shared(self, values: Array) -> float:
         if not self._room.is_closed:

@@ -84,8 +84,12 @@ def headline(summary: Summary) -> str:
     text += " at rest" * (summary.stationary and summary.exploitability is None)
     text += " in equilibrium" * (summary.exploitability is not None and summary.is_finished)
     text += f",  without control {free:.4g}" if free not in (None, summary.cost) else ""
-    numbers = (summary.constants or {}) | ((summary.prices or {}) if summary.stationary else {})
-    text += "".join(f",  {literal(name)} = {value:.5g}" for name, value in list(numbers.items())[:4])
+    names = [f"constants.{name}" for name in summary.constants or ()]
+    names += [f"prices.{name}" for name in summary.prices or () if summary.stationary]
+    names += [f"outputs.{name}.final" for name in summary.outputs or () if summary.stationary]
+    for name in names[:3]:
+        value, error = summary.figure(name)
+        text += f",  {literal(name.split('.')[1])} = {with_error(value or 0.0, error)}"
     return text + ("" if summary.status == "converged" else f"  ({summary.status.replace('_', ' ')})")
 
 

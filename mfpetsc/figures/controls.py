@@ -10,8 +10,11 @@ from mfpetsc.arrays import Array
 from mfpetsc.figures.canvas import CONTROL_COLOURS, literal
 from mfpetsc.problem.definition.schema import POSITION, TIME
 from mfpetsc.results.archive import Archive
+from mfpetsc.results.record import EXITED, OUTPUTS
 
 _MOST_FIELDS, _MOST_TIMES = 6, 400
+_MOST_APART = 3
+"""So many outputs have a panel each, since their units differ."""
 _OUTLIERS = 0.005
 """The share of a control's values that may lie beyond each end of its colour scale."""
 Curves = dict[str, tuple[Array, Array]]
@@ -65,7 +68,9 @@ def curves_in_time(archive: Archive) -> dict[str, Curves]:
                     panels.setdefault("Control", {})[name] = archive.times[chosen], own
     for path, values in archive.curves.items():
         group, _, name = path.partition("/")
-        panels.setdefault(group.capitalize(), {})[name] = archive.times, values
+        if group != EXITED:
+            is_apart = group == OUTPUTS and len(archive.summary.outputs or ()) <= _MOST_APART
+            panels.setdefault(group.capitalize() + f"/{name}" * is_apart, {})[name] = archive.times, values
     return panels
 
 
@@ -75,5 +80,5 @@ def draw_curves(axes: Axes, title: str, curves: Curves) -> None:
     if len(labels) > 1:
         axes.legend(lines, labels, frameon=False, fontsize="small", ncol=1 + len(labels) // 7)
     else:
-        title = f"{title.removesuffix('s')} {labels[0]}"
+        title = f"{title.partition('/')[0].removesuffix('s')} {labels[0]}"
     axes.set(xlabel="$t$", title=title)

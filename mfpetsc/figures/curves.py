@@ -8,7 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from mfpetsc.figures.canvas import CONTROLLED, POPULATIONS, UNCONTROLLED, literal
+from mfpetsc.problem.definition.figures import PERCENTAGES
 from mfpetsc.results.archive import Archive
+from mfpetsc.results.record import EXITED
 from mfpetsc.results.summary import Summary
 
 DENSITIES = (
@@ -67,3 +69,33 @@ def draw_moments(axes: Axes, archive: Archive) -> None:
     axes.set_ylim(0, 1.05 * axes.dataLim.y1 or None)
     if len(axes.lines) > 1:
         axes.legend(frameon=False, fontsize="small" if archive.summary.groups else None)
+    if not (archive.summary.groups or archive.summary.is_open):
+        _mark_times(axes, archive.summary)
+
+
+def _mark_times(axes: Axes, summary: Summary) -> None:
+    for share, lift in zip(PERCENTAGES, (4, 17, 5), strict=True):
+        time, error = summary.figure(f"time_exited.{share}")
+        if time is not None:
+            place = time, summary.mass_initial * (1 - share / 100)
+            axes.errorbar(*place, xerr=error, fmt="o", markersize=3.5, color=CONTROLLED)
+            axes.annotate(f"{share}% at {time:.3g}", place, (5, lift), textcoords="offset points", fontsize="small")
+
+
+def has_flows(archive: Archive) -> bool:
+    return f"{EXITED}/0" in archive.curves
+
+
+def draw_flows(axes: Axes, archive: Archive) -> None:
+    """Each exit's, per unit of its rim."""
+    summary, times = archive.summary, archive.times
+    assert summary.exit_names and summary.exit_lengths
+    for index, (name, length) in enumerate(zip(summary.exit_names, summary.exit_lengths, strict=True)):
+        flows = np.diff(archive.curves[f"{EXITED}/{index}"]) / np.diff(times) / (length or 1)
+        axes.plot((times[1:] + times[:-1]) / 2, flows, label=literal(name))
+    rim = ("", " per unit of length", " per unit of area")[archive.mesh.dimension - 1]
+    axes.set(
+        xlabel="$t$", ylabel=f"flow{rim}", title="Flow through the exits", ylim=(0, 1.15 * axes.dataLim.y1 or None)
+    )
+    if 1 < len(axes.lines) <= 12:
+        axes.legend(frameon=False, fontsize="small", ncol=1 + len(axes.lines) // 5)

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from mfpetsc.figures import spacetime
 from mfpetsc.figures.canvas import DENSITY_LABEL, doubts_of, headline, new_figure, raised, save
 from mfpetsc.figures.controls import Field, curves_in_time, draw_curves, fields_of
-from mfpetsc.figures.curves import draw_history, draw_moments
+from mfpetsc.figures.curves import draw_flows, draw_history, draw_moments, has_flows
 from mfpetsc.figures.planes import draw_controls, draw_snapshot, panel_height, scales, snapshots
 from mfpetsc.figures.stationary import stationary
 from mfpetsc.results.archive import Archive, open_result
@@ -49,7 +49,8 @@ def _line(archive: Archive) -> Figure:
 
 
 def _curves(archive: Archive) -> list[Panel]:
-    return [partial(draw_curves, title=title, curves=own) for title, own in curves_in_time(archive).items()]
+    panels: list[Panel] = [partial(draw_curves, title=key, curves=own) for key, own in curves_in_time(archive).items()]
+    return panels + [partial(draw_flows, archive=archive)] * has_flows(archive)
 
 
 def _courses(archive: Archive) -> list[Panel]:

@@ -74,6 +74,10 @@ class Model(Owner):
                 costs *= self._level.discount(frozen.start, frozen.length)
         return coefficients
 
+    def leaks(self, frozen: Frozen) -> list[Array]:
+        """By exit, the rates at which its cells lose mass."""
+        return next((term.leaks(frozen) for term in self.terms if isinstance(term, Exits)), [])
+
     def entering(self, frozen: Frozen) -> float:
         """This rank's part of the mass per time that the entrances let in."""
         return sum(term.entering(frozen) for term in self.terms if isinstance(term, Inflow))

@@ -18,7 +18,7 @@ from mfpetsc.problem.definition.entries import Tables
 from mfpetsc.problem.mesh import Mesh
 from mfpetsc.results.hdf5 import open_hdf5
 from mfpetsc.results.notes import Notes
-from mfpetsc.results.record import PRICES, STATES, Record, stored_name
+from mfpetsc.results.record import CURVES, Record, stored_name
 from mfpetsc.results.summary import FORMAT, Summary
 from mfpetsc.results.writer import checksum
 
@@ -51,7 +51,7 @@ class Archive:
                 self.maps: dict[str, Array] = {
                     name: file[name][:] for name in ("solid", "volume", "wall", "exit", *exits) if name in file
                 }
-                paths = [f"{group}/{name}" for group in (STATES, PRICES) for name in file.get(group, ())]
+                paths = [f"{group}/{name}" for group in CURVES for name in file.get(group, ())]
                 self.curves: dict[str, Array] = {name: file[name][:] for name in paths}
             except BaseException:
                 file.close()

@@ -21,6 +21,8 @@ class Progress:
     """The same for the levels that are done, coarsest first."""
     numbers: dict[str, list[float]] = field(default_factory=dict)
     """By name and step, the prices. At rest, also the states and the shared controls."""
+    readings: dict[str, list[float]] = field(default_factory=dict)
+    """By the label of a grid, what an unfinished error bar has found there."""
 
 
 @dataclass(frozen=True)

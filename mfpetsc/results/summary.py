@@ -65,7 +65,18 @@ class Summary:
     controls: dict[str, str] | None = None
     constants: dict[str, float] | None = None
     prices: dict[str, float] | None = None
+    constants_error: dict[str, float] | None = None
+    prices_error: dict[str, float] | None = None
+    outputs: dict[str, dict[str, float | None]] | None = None
+    density_error: float | None = None
+    control_error: float | None = None
+    time_exited: dict[str, float | None] | None = None
+    flow_max: list[float] | None = None
+    flow_max_error: list[float] | None = None
+    exit_lengths: list[float] | None = None
+    exit_names: list[str] | None = None
     stationary: bool = False
+    made_progress: bool = True
     ranks: int
     ranks_used: int
     seconds: float
@@ -89,6 +100,17 @@ class Summary:
     def controls_of(self, group: str) -> dict[str, str] | None:
         """What each named control of one of the `groups` depends on. None for u."""
         return self.populations[group].controls if group and self.populations else self.controls
+
+    def figure(self, name: str) -> tuple[float | None, float | None]:
+        """The value and the error bar of a dotted key. A field has only the latter."""
+        group, *keys = name.split(".")
+        values, errors = getattr(self, group, None), getattr(self, f"{group}_error", None)
+        if not keys:
+            return values, errors
+        if isinstance(values, list):
+            return values[int(keys[0])], errors and errors[int(keys[0])]
+        values = (values or {}).get(keys[0], {}) if len(keys) > 1 else values or {}
+        return values.get(keys[-1]), errors.get(keys[-1]) if errors else values.get(f"{keys[-1]}_error")
 
     @property
     def is_open(self) -> bool:

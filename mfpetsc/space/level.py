@@ -72,7 +72,7 @@ def make_setting(
     timeline = Timeline(scope, controls if simulating else ())
     kernels = {population.interaction: Kernel(population.interaction, scope) for population in problem.populations}
     for name, coupled in problem.couplings.items():
-        if coupled.kernel and name in problem.used_names:
+        if coupled.kernel and (name in problem.used_names or any(name in own.term.names for own in problem.outputs)):
             kernels[coupled.kernel] = Kernel(coupled.kernel, scope, pulls=False)
     return Setting(scope, kernels, team, layout, slices, timeline, averaged)
 

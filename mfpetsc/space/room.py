@@ -32,9 +32,11 @@ class Room:
         self.inlets = [_door_areas(grid, inlets.seen_by(population), k)[0] * cells.free for k in entrances if inlets]
         self.leaks: list[tuple[Array, Array]] = []
         self.drains: list[Array] = []
+        self.lengths = np.zeros(len(exits))
+        """This rank's part of each exit's area."""
         for index, exit_ in enumerate(exits):
             area, taken = _door_areas(grid, geometry, index)
-            drained = np.zeros(grid.shape, bool)
+            drained, self.lengths[index] = np.zeros(grid.shape, bool), area.sum()
             if math.isinf(exit_.beta):
                 drained = taken & self.holding
                 area[...] = 0

@@ -64,9 +64,7 @@ def through_steps(problem: Task, steps: list[int], reference: int | None) -> Pla
 def _solve(problem: Task, coarsest: Task, comm: Comm, observer: Observer) -> dict[str, Array]:
     """The quantities, at the coarsest grid's points, on every rank."""
     specification, found = problem.specification, None
-    problem = replace(
-        problem, specification=replace(specification, solver=replace(specification.solver, accuracy=None))
-    )
+    problem = replace(problem, specification=replace(specification, solver=replace(specification.solver, accuracy={})))
     observer.note(f"Solving with {specification.label}")
     with subteam(comm, 0 if comm.rank in working_ranks(specification, comm) else None) as team:
         if team:

@@ -23,6 +23,7 @@ from mfpetsc.geometry.survey import rooms
 from mfpetsc.methods.conservative.estimate import Estimate
 from mfpetsc.methods.conservative.levels import plan_levels
 from mfpetsc.methods.conservative.other_grids import carried
+from mfpetsc.methods.conservative.samples import Sample
 from mfpetsc.parallel.petsc import Owner
 from mfpetsc.problem.definition.scope import describe_point
 from mfpetsc.results.archive import Archive
@@ -71,7 +72,7 @@ class _Run(Owner):
         self._tolerance = max(_OF_FIELDS * tolerance, _TIGHTEST)
         of_numbers = max(_OF_NUMBERS * tolerance, _TIGHTEST / _OF_NUMBERS)
         self._numbers, self._held = Numbers(of_numbers, self._count), HeldIntegral(of_numbers, self._count)
-        self._known: dict[str, Array] = {}
+        self._known: dict[str, Sample] = {}
         self._is_aside = False
         if not control:
             self.scheme.ensure_minimum()
@@ -140,8 +141,8 @@ class _Run(Owner):
             try:
                 found = self._settle(self.scheme, self.guess)
                 self.guess = replace(found.guess, control=found.control)
-                self._known[self.stages[level].label] = costs = self._rest(self.scheme).costs(found)
-                progress.history[-1:] = [float(costs.sum())]
+                self._known[self.stages[level].label] = sample = self._sample(self.scheme, found)
+                progress.history[-1:] = [float(sample.costs.sum())]
                 if not level:
                     return found
             except (BreakdownError, InputError) as error:
@@ -251,7 +252,9 @@ class _Run(Owner):
         if not self._control:
             scheme.ensure_minimum(flow)
         gain = _residual_gain(rest, found)
-        estimate = Estimate(session, self.stages, flow, flow.costs, self._known, self._costs_on)
+        estimate = Estimate(
+            session, self.stages, flow, flow.costs, self._known, self._solved_on, lambda: self._offer(False)
+        )
         bar = estimate.bar(0.0, gain + self._numbers.error)
         if self._control:
             return Outcome(replace(flow, adjoint=None), "simulated", bar)
@@ -259,10 +262,14 @@ class _Run(Owner):
             return Outcome(flow, "converged", bar, exploitability=gain)
         return Outcome(flow, "converged", bar, optimality="global" if scheme.system.is_convex else "local")
 
-    def _costs_on(self, other: Conservative, *_: object) -> Array:
+    def _sample(self, scheme: Conservative, found: Balance) -> Sample:
+        flow = self._rest(scheme).flow(found)
+        return Sample.of(scheme, flow, flow.costs)
+
+    def _solved_on(self, other: Conservative, *_: object) -> Sample:
         assert self.guess
         self.session.observer.note(f"For the error bar: {other.grid.mesh.label}")
-        return self._rest(other).costs(self._settle(other, _carried(self.guess, self.scheme, other)))
+        return self._sample(other, self._settle(other, _carried(self.guess, self.scheme, other)))
 
 
 def _carried(guess: Guess, source: Conservative, target: Conservative) -> Guess:

@@ -1,16 +1,19 @@
-"""The error of J, from its values on other grids. All is collective.
+"""The errors of J and of the other figures, from their values on other grids. All is collective.
 
 Space and time are each compared with the other held fixed, so that their errors cannot cancel. Coarser grids are
 blind to what the problem's own misses too. Where the data have such detail, a finer grid is tried.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
+
 from mfpetsc.arrays import Array
-from mfpetsc.driver.session import ErrorBar, Session
+from mfpetsc.driver.bars import ErrorBar, Figure, shortfall
+from mfpetsc.driver.session import Session
 from mfpetsc.equations.conservative import Conservative
 from mfpetsc.equations.diagnostics import UPWINDING, peclet_number
 from mfpetsc.equations.flow import Flow
@@ -19,13 +22,15 @@ from mfpetsc.errors import BreakdownError, InputError
 from mfpetsc.geometry.survey import Geometry, lay_out, stands_in
 from mfpetsc.methods.conservative.levels import Stage, coarser, halved, resampled
 from mfpetsc.methods.conservative.richardson import CORNERED, KINKED, ROUGH, SMOOTH, UPWINDED, Order, largest, remaining
+from mfpetsc.methods.conservative.samples import Reference, Sample
 from mfpetsc.problem.data.people import People
+from mfpetsc.problem.definition.figures import COST, FIELDS, scalar_names
 from mfpetsc.problem.expressions.terms import Term
 
-Solver = Callable[[Conservative, Array, float], Array | None]
-"""Gives each population's cost on another grid, or None if that cannot be had.
+Solver = Callable[[Conservative, Array, float], Sample | None]
+"""Gives the solution on another grid, or None if that cannot be had.
 
-It is told those to compare with, and the difference below which that comparison does not matter.
+It is told the costs to compare with, and the difference below which that comparison does not matter.
 """
 _AFFORDABLE = 1_200_000
 """Points times steps, for a grid that is finer than the problem's own."""
@@ -59,8 +64,17 @@ def most_points(session: Session[Conservative], steps: int) -> float:
     return min(worthwhile, own * max(session.budget.slices // _FIELDS, session.specification.steps)) / steps
 
 
+def _largest_of(errors: Sequence[Array | None]) -> Array | None:
+    known = [own for own in errors if own is not None]
+    return np.max(known, axis=0) if known else None
+
+
 class Estimate:
-    """`flow` is on the first of the `stages`, with these `costs`. `known` gives them by label on the solved ones."""
+    """`flow` is on the first of the `stages`, with these `costs`. Some grids are `solved`, by label.
+
+    An error is a vector: that of J, and then a reading's others. The run's progress keeps each reading until the bar is
+    done, and `on_reading` is told of it.
+    """
 
     def __init__(
         self,
@@ -68,15 +82,22 @@ class Estimate:
         stages: list[Stage],
         flow: Flow,
         costs: Array,
-        known: dict[str, Array],
+        solved: Mapping[str, Sample],
         solver: Solver,
+        on_reading: Callable[[], None] = lambda: None,
     ) -> None:
         self._session = session
         self._solver = solver
         self._own = stages[0]
-        self._costs = costs
-        self._cost = float(costs.sum())
-        self._known: dict[str, Array | None] = {**known, stages[0].label: costs}
+        self._reference, self._on_reading = Reference(session.finest, flow, costs), on_reading
+        self._costs, self._cost, self._count = self._reference.reading, float(costs.sum()), len(costs)
+        self._known: dict[str, Array | None] = {
+            label: np.array(own) for label, own in session.progress.readings.items()
+        }
+        self._known[stages[0].label] = self._costs
+        for label, sample in solved.items():
+            if label not in self._known:
+                self._keep(label, sample)
         self._geometries = [stage.geometry for stage in stages]
         self._finest, self._problem = session.finest, session.specification
         self._doubts: list[str] = []
@@ -85,6 +106,21 @@ class Estimate:
         self._is_smooth = not (
             self._finest.level.is_rough() or self._has_corners() or self._is_upwinded or self._is_pointed()
         )
+
+    def _keep(self, label: str, sample: Sample) -> None:
+        self._known[label] = reading = self._reference.read(sample)
+        self._session.progress.readings = self._session.progress.readings | {label: reading.tolist()}
+
+    def _sizes(self, change: Array) -> Array:
+        """The error that a change of the readings stands for."""
+        return np.append(largest(change[: self._count]), np.abs(change[self._count :]))
+
+    def _remaining(self, last: Array, before: Array | None, order: Order, trust: float = 1.0) -> Array:
+        """That of J is the largest of each population's and their sum's."""
+        count = self._count
+        last, *earlier = (np.insert(own, 0, own[:count].sum()) for own in (last, before) if own is not None)
+        errors = remaining(last, earlier[0] if earlier else None, order, trust)
+        return np.append(errors[: count + 1].max(), errors[count + 1 :])
 
     def _has_corners(self) -> bool:
         """Obstacles, or doors that end within a side."""
@@ -118,7 +154,9 @@ class Estimate:
             self._known[label] = None
             # Another grid's point may fall on a singularity that the user's avoids.
             with suppress(BreakdownError, InputError), self._session.build(geometry, times, lean) as scheme:
-                self._known[label] = self._solver(scheme, rival, slight)
+                if sample := self._solver(scheme, rival[: self._count], slight):
+                    self._keep(label, sample)
+                    self._on_reading()
         return self._known[label]
 
     def _change(self, one: tuple[Geometry, Array], other: tuple[Geometry, Array]) -> Array | None:
@@ -128,25 +166,30 @@ class Estimate:
 
     def bar(self, substeps: float, search: float) -> ErrorBar | None:
         """`substeps` is their error, and `search` the distance of `cost` from the minimum on its grid."""
-        bar, accuracy = None, self._problem.solver.accuracy
+        bar = None
         if self._problem.solver.levels == 1:
             self._warn_of_narrow(self._finest.level.narrow_terms())
             self._warn_of_fast()
         elif (space := self._space()) is not None and (time := self._time()) is not None:
-            bar = ErrorBar(space, time + substeps, search + TIGHT * abs(self._cost), self._is_smooth)
-        if bar and accuracy and bar.total > accuracy * abs(self._cost):
-            return self._by_axis(bar)  # The next grid will have its own doubts.
+            names, values = [*scalar_names(self._problem), *FIELDS], self._costs[self._count :]
+            parts = zip(names, values.tolist(), space[1:].tolist(), time[1:].tolist(), strict=True)
+            figures = {name: Figure(value, *errors) for name, value, *errors in parts}
+            search += TIGHT * abs(self._cost)
+            bar = ErrorBar(float(space[0]), float(time[0]) + substeps, search, self._is_smooth, figures=figures)
+        if bar and shortfall(self._problem.solver.accuracy, self._cost, bar)[1] > 1:
+            bar, self._doubts = self._by_axis(bar), []  # The next grid will have its own doubts.
         for doubt in self._doubts:
             self._session.warn(doubt)
+        self._session.progress.readings = {}
         return bar
 
-    def _space(self) -> float | None:
+    def _space(self) -> Array | None:
         (own, *others), times, error = self._geometries, self._own.times, None
         if others and (last := self._change((own, times), (others[0], times))) is not None:
             half = halved(times) if len(times) > 2 else times
             before = self._change((others[0], half), (others[1], half)) if others[1:] else None
             order = self._order()
-            error = remaining(last, before, order, _CORNER_TRUST if own.cuts else 1.0)
+            error = self._remaining(last, before, order, _CORNER_TRUST if own.cuts else 1.0)
             for share in _ASKEW if own.rims or before is None else _ASKEW[-1:] if own.cuts else ():
                 error = self._askew(share, error, 1 if order.most == 1 else _UNSEEN_ORDER if before is None else 2)
         level = self._finest.level
@@ -155,16 +198,16 @@ class Estimate:
         if error is not None and not (narrow or has_seams or own.is_cramped):
             return error
         lost = self._beyond_the_mesh(narrow, _FINER_SEAMS if has_seams else 2)
-        matters = lost is None or lost > max(_SPACE_MATTERS * abs(self._cost), (error or 0) / 2)
-        if matters:
+        own_error = 0.0 if error is None else error[0]
+        if lost is None or lost[0] > max(_SPACE_MATTERS * abs(self._cost), own_error / 2):
             self._warn_of_narrow(narrow)
         if own.is_cramped and lost is None and error is not None:
             error *= 2
-        elif own.is_cramped and lost and lost > max(_GAP_MATTERS * abs(self._cost), error or 0):
+        elif own.is_cramped and lost is not None and lost[0] > max(_GAP_MATTERS * abs(self._cost), own_error):
             self._doubts.append("a gap in domain.obstacle, or an exit, is only a cell or two wide. Raise domain.points")
-        return max((part for part in (error, lost) if part is not None), default=None)
+        return _largest_of([error, lost])
 
-    def _askew(self, share: float, error: float, order: float) -> float:
+    def _askew(self, share: float, error: Array, order: float) -> Array:
         """Nested meshes can agree by chance: if there are only two, or if a wall lies alike in their cells."""
         own, times = self._own.geometry, self._own.times
         intervals = [
@@ -173,10 +216,10 @@ class Estimate:
         ]
         other = lay_out(self._problem, own.mesh.with_intervals(intervals))
         multiple = share**-order - 1
-        costs = self._on(other, times, self._costs, slight=multiple * error) if stands_in(other, own) else None
-        return error if costs is None else max(error, largest(costs - self._costs) / multiple)
+        costs = self._on(other, times, self._costs, slight=multiple * error[0]) if stands_in(other, own) else None
+        return error if costs is None else np.maximum(error, self._sizes(costs - self._costs) / multiple)
 
-    def _beyond_the_mesh(self, narrow: list[Term], least: int) -> float | None:
+    def _beyond_the_mesh(self, narrow: list[Term], least: int) -> Array | None:
         """By a mesh, at `least` so much finer, that resolves gaps and `narrow` terms; or by leaning the averages."""
         own, times = self._own.geometry, self._own.times
         finer, is_resolved, is_sure, seemed = None, False, False, False
@@ -192,15 +235,15 @@ class Estimate:
                     is_sure, seemed = is_resolved and (seemed or not narrow), is_resolved
                     finer = geometry
         change = self._change((own, times), (finer, times)) if finer else None
-        sizes = [] if change is None else [_LEFT_BEYOND * largest(change)]
+        sizes = [] if change is None else [_LEFT_BEYOND * self._sizes(change)]
         if narrow and (change is None or not is_resolved):
             leaning = (self._on(own, times, self._costs, lean) for lean in (-1.0, 1.0))
-            sizes += [largest(costs - self._costs) for costs in leaning if costs is not None]
-        return max(sizes, default=None)
+            sizes += [self._sizes(costs - self._costs) for costs in leaning if costs is not None]
+        return _largest_of(sizes)
 
-    def _time(self) -> float | None:
+    def _time(self) -> Array | None:
         if self._problem.is_stationary:
-            return 0.0
+            return self._sizes(0 * self._costs)
         times, pieces, error = self._own.times, self._finest.pieces, None
         usable = [g for g in self._geometries[1:] if self._known.get(Stage(g, times).label, 0) is not None]
         meshes = usable[:2] or [self._own.geometry]
@@ -208,16 +251,17 @@ class Estimate:
         smooth = self._is_smooth and not len(self._session.setting.timeline.jumps)
         if len(times) > 2 and (last := self._change((first, times), (first, half := halved(times)))) is not None:
             before = self._change((second, half), (second, halved(half))) if len(half) > 2 else None
-            error = remaining(last, before, SMOOTH if smooth else ROUGH)
+            error = self._remaining(last, before, SMOOTH if smooth else ROUGH)
         if error is not None and len(times) > _FEWEST_STEPS and not pieces.fast:
             return error
         finer, lost = resampled(pieces.nodes, 2 * len(pieces.nodes) - 2), None
         for geometry in usable or [first]:
             if lost is None and geometry.mesh.size <= most_points(self._session, len(finer) - 1):
                 lost = self._change((geometry, times), (geometry, finer))
-        if pieces.lost or lost is None or largest(lost) > max(_TIME_MATTERS * abs(self._cost), (error or 0) / 2):
+        matters = max(_TIME_MATTERS * abs(self._cost), 0.0 if error is None else error[0] / 2)
+        if pieces.lost or lost is None or self._sizes(lost)[0] > matters:
             self._warn_of_fast()
-        return error if lost is None else max(error or 0, (4 if pieces.lost else 4 / 3) * largest(lost))
+        return _largest_of([error, None if lost is None else (4 if pieces.lost else 4 / 3) * self._sizes(lost)])
 
     def _warn_of_narrow(self, terms: list[Term]) -> None:
         text = "has detail that is narrower than a cell, and is averaged. Raise domain.points"
@@ -229,13 +273,14 @@ class Estimate:
             self._doubts.append(f"{term.label} varies within a time step. {means}. Raise time.steps")
 
     def _by_axis(self, bar: ErrorBar) -> ErrorBar:
-        """With the error of space shared out among the axes, by halving each alone."""
+        """With the neediest figure's error of space shared out among the axes, by halving each alone."""
         own, times, setting = self._own.geometry, self._own.times, self._session.setting
-        changes = []
+        name = shortfall(self._problem.solver.accuracy, self._cost, bar)[0]
+        index, whole, changes = [COST, *bar.figures].index(name), bar.of(name).space, []
         for axis in range(own.mesh.dimension if own.mesh.dimension > 1 else 0):
             geometry = coarser(own, own.mesh, range(axis, axis + 1), setting.scope, setting.layout)
             change = self._change((own, times), (geometry, times)) if geometry else None
-            changes.append(bar.space if change is None else largest(change))
+            changes.append(whole if change is None else float(self._sizes(change)[index]))
         total = math.fsum(changes)
         if not total or self._finest.level.narrow_terms():
             return bar

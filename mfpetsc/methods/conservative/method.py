@@ -66,12 +66,16 @@ class ConservativeMethod(Method["Conservative"]):
         from mfpetsc.driver.session import Outcome
         from mfpetsc.methods.conservative.estimate import Estimate
         from mfpetsc.methods.conservative.levels import plan_levels
+        from mfpetsc.methods.conservative.samples import Sample
 
         flow = session.finest.forward(control(session.finest))
         stages = plan_levels(session.geometry, session.setting.scope, session.setting.layout)
-        estimate = Estimate(
-            session, stages, flow, flow.costs, {}, lambda scheme, *_: scheme.forward(control(scheme)).costs
-        )
+
+        def sampled(scheme: Conservative, *_: object) -> Sample:
+            other = scheme.forward(control(scheme))
+            return Sample.of(scheme, other, other.costs)
+
+        estimate = Estimate(session, stages, flow, flow.costs, {}, sampled)
         return Outcome(flow, "simulated", estimate.bar(flow.substep_error, 0.0))
 
     def finer(self, scheme: Conservative, outcome: Outcome, wanted: float) -> Specification:
@@ -85,13 +89,14 @@ class ConservativeMethod(Method["Conservative"]):
         return linearise(scheme, control)
 
     def doubts(self, scheme: Conservative, outcome: Outcome) -> Iterator[str]:
-        from mfpetsc.equations.diagnostics import doubts
+        from mfpetsc.equations.diagnostics import doubts, stayers
         from mfpetsc.equations.flow import Flow
 
         assert isinstance(outcome.trajectory, Flow)
         yield from doubts(scheme, outcome.trajectory)
         if outcome.status == "converged":
             yield from scheme.doubts(outcome.trajectory)
+            yield from stayers(scheme, outcome.trajectory)
         bar, cost = outcome.error, outcome.trajectory.cost
         if (
             outcome.status == "converged"

@@ -9,6 +9,8 @@ from mfpetsc.formulations.responses import respond
 from mfpetsc.formulations.search import Search
 from mfpetsc.methods.conservative.finish import mend_substeps
 from mfpetsc.methods.conservative.richardson import largest
+from mfpetsc.methods.conservative.samples import Sample
+from mfpetsc.problem.definition.figures import COST
 
 _MOST_ITERATIONS = 100
 _REDUCTION = 0.1
@@ -26,7 +28,7 @@ def carried(control: Array, source: Conservative, target: Conservative) -> Array
 
 def minimum_on(
     formulation: Formulation, own: Search, mends: bool, other: Conservative, rival: Array, slight: float
-) -> Array:
+) -> Sample:
     """From the end of the run's `own` search, to be compared with `rival`. `mends` says whether that needed it."""
     session = own.session
     session.observer.note(f"For the error bar: {other.grid.mesh.label}, {len(other.steps)} steps")
@@ -38,7 +40,9 @@ def minimum_on(
         if other.grid.mesh.size > own.scheme.grid.mesh.size:
             respond(search)  # It may show a valley that the problem's own mesh hides.
 
-        search.slack = lambda costs: max(NEAR * max(largest(costs - rival), slight), _NEGLIGIBLE * search.gainful)
+        if not other.problem.outputs and set(other.problem.solver.accuracy) <= {COST}:  # Or J alone is no guide.
+            search.slack = lambda costs: max(NEAR * max(largest(costs - rival), slight), _NEGLIGIBLE * search.gainful)
         search.descend(_REDUCTION)
         costs = mend_substeps(search, 1.0).costs if mends else search.costs
-    return costs - np.minimum(search.gap / 2, search.slack(search.costs)) * search.goal.is_stationary
+    costs = costs - np.minimum(search.gap / 2, search.slack(search.costs) or np.inf) * search.goal.is_stationary
+    return Sample.of(other, search.flow, costs)

@@ -45,16 +45,12 @@ def extrapolated(last: float, before: float | None, order: Order, trust: float =
     return max(abs(last) / multiple, order.floor * abs(before))
 
 
-def _with_total(costs: Array) -> list[float]:
-    """The error bar is to hold for each population's cost, and for their sum."""
-    return np.append(costs, costs.sum()).tolist()
-
-
 def largest(change: Array) -> float:
-    return max(map(abs, _with_total(change)))
+    """Of the populations' costs, and their sum. The error bar is to hold for each."""
+    return float(max(np.abs(change).max(), abs(change.sum())))
 
 
-def remaining(last: Array, before: Array | None, order: Order, trust: float = 1.0) -> float:
-    """`extrapolated`, for changes by population."""
-    befores = [None] * (len(last) + 1) if before is None else _with_total(before)
-    return max(extrapolated(*pair, order, trust) for pair in zip(_with_total(last), befores, strict=True))
+def remaining(last: Array, before: Array | None, order: Order, trust: float = 1.0) -> Array:
+    """`extrapolated`, for each entry of some changes."""
+    befores = [None] * len(last) if before is None else before.tolist()
+    return np.array([extrapolated(*pair, order, trust) for pair in zip(last.tolist(), befores, strict=True)])

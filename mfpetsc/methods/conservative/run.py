@@ -8,10 +8,10 @@ from typing import cast
 
 import numpy as np
 
-from mfpetsc.arrays import Array
+from mfpetsc.driver.bars import ErrorBar
 from mfpetsc.driver.budget import FEWEST_PAIRS
 from mfpetsc.driver.controls import load_control
-from mfpetsc.driver.session import ErrorBar, Outcome, Session
+from mfpetsc.driver.session import Outcome, Session
 from mfpetsc.equations.conservative import Conservative
 from mfpetsc.equations.flow import Flow
 from mfpetsc.equations.fokker_planck import TIGHT
@@ -31,6 +31,7 @@ from mfpetsc.methods.conservative.finish import Mended, fill_vacuum, last_step, 
 from mfpetsc.methods.conservative.levels import level_tolerance, plan_levels
 from mfpetsc.methods.conservative.other_grids import NEAR, carried, minimum_on
 from mfpetsc.methods.conservative.richardson import largest
+from mfpetsc.methods.conservative.samples import Sample
 from mfpetsc.parallel.petsc import Owner
 from mfpetsc.results.archive import Archive
 from mfpetsc.results.record import MULTIPLIER
@@ -81,8 +82,8 @@ class _Run(Owner):
         self.idle: Flow | None = None
         self.response: Response | None = None
         self.mended: Mended | None = None
-        self.minima: dict[int, tuple[Array, float]] = {}
-        """By coarse level, its costs and how far its search may have left them off."""
+        self.minima: dict[int, tuple[Sample, float]] = {}
+        """By coarse level, its solution and how far its search may have left its costs off."""
         self._coarse = self.own(Owner())
 
     def _build(self, level: int) -> tuple[int, Conservative]:
@@ -224,7 +225,7 @@ class _Run(Owner):
             start = self._carry(search, fine, level) if search else Start(fine.initial_control(), self.start.precision)
         if search and search.gap <= _NEARLY_SOLVED * search.enough:
             is_loose = search.goal.tolerance > self.settings.tolerance
-            self.minima[progress.level] = search.costs, search.error * is_loose
+            self.minima[progress.level] = Sample.of(self.scheme, search.flow, search.costs), search.error * is_loose
         progress.earlier = [*progress.earlier, progress.history] if search else []
         progress.history = []
         self.start = start
@@ -263,12 +264,17 @@ class _Run(Owner):
         solver = aside if status in ("converged", "stalled") else lambda *_: None
         offset = float(np.abs(search.costs - search.flow.costs).sum())
         known = {
-            self.stages[level].label: costs
-            for level, (costs, error) in self.minima.items()
-            if error <= NEAR * largest(costs - mended.costs)
+            self.stages[level].label: sample
+            for level, (sample, error) in self.minima.items()
+            if error <= NEAR * largest(sample.costs - mended.costs)
         }
-        estimate = Estimate(self.session, self.stages, search.flow, mended.costs, known, solver)
-        return estimate.bar(mended.error, search.error + offset)
+        readings = self.progress.readings
+        estimate = Estimate(
+            self.session, self.stages, search.flow, mended.costs, known, solver, partial(self._offer, False)
+        )
+        bar = estimate.bar(mended.error, search.error + offset)
+        self.progress.readings = readings if status == "interrupted" else {}  # Only a settled flow's may serve again.
+        return bar
 
     def _outcome(self, best: Flow, status: str, hint: str | None) -> Outcome:
         search = self.search

@@ -45,7 +45,7 @@ class PaperMethod(Method["Paper"]):
             "model.drift": not all(term.is_zero for term in own.drift),
             "a model.sigma that varies or is zero": bool(own.sigma[0].names) or own.sigma[0].is_zero,
             "absorbing exits (beta = inf)": any(math.isinf(door.beta) for door in problem.exits),
-            "solver.accuracy": problem.solver.accuracy is not None,
+            "solver.accuracy": bool(problem.solver.accuracy),
             "control.bounds": own.controls.has_bounds,
             "control.names": own.controls.is_named,
             "[states], [prices], control.depends_on or keep_inside": not (
@@ -55,6 +55,7 @@ class PaperMethod(Method["Paper"]):
             "time.stationary": problem.is_stationary,
             "model.source, model.decay or [[entrances]]": problem.is_open,
             "an exit's cost": any(door.cost for door in problem.exits),
+            "an exit's capacity, or a beta that varies": bool(own.exchange.factors),
         }
         return [name for name, used in beyond.items() if used]
 

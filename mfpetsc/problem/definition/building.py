@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from dataclasses import replace
 
+from mfpetsc.errors import InputError
 from mfpetsc.problem import limits
 from mfpetsc.problem.data.content import PICTURES, Content
 from mfpetsc.problem.data.plans import Plan, colour_named
@@ -56,7 +57,7 @@ class Building:
         self, exits: Entry, entrances: Entry, place: Collection[str], populations: Collection[str]
     ) -> tuple[list[Area], list[Exit], list[Exit]]:
         """The obstacles, the exits and the entrances."""
-        ways_out = _door_tables(exits, ("beta", "cost"))
+        ways_out = _door_tables(exits, ("beta", "cost", "capacity"))
         domain, tables = self._domain, [*ways_out, *_door_tables(entrances, ("flux",))]
         painted = [table.get("color") for table in tables if "color" in table]
         obstacles: list[Area] = []
@@ -82,7 +83,7 @@ class Building:
         for number, table in enumerate(tables):
             where = table.get("where").term(place) if "where" in table else None
             region = self._region(table.get("region"), number, place) if "region" in table else None
-            beta = table.get("beta").number(least=0, finite=False) if number < len(ways_out) else 0.0
+            beta = _beta(table) if number < len(ways_out) else 0.0
             cost = table.get("cost").term(("t", *place)) if "cost" in table else None
             region, name = region or doors.get(f"{table.key}.color"), table.get("name", "").text()
             found.append(Exit(where, region, beta, _served(table, populations), cost, name))
@@ -138,6 +139,19 @@ def _mesh(domain: Entry, bounds: Entry) -> Mesh:
         if not 1e-10 * max(abs(lower), abs(upper), 1e-50) < spacing < 1e50:
             raise bounds.error("floating point cannot tell the grid's points apart. Shift or rescale the axis")
     return mesh
+
+
+def has_factor(table: Entry) -> bool:
+    """Whether an exit's β is not one number."""
+    try:
+        table.get("beta").term(())
+    except InputError:
+        return "beta" in table
+    return "capacity" in table
+
+
+def _beta(table: Entry) -> float:
+    return 1.0 if has_factor(table) else table.get("beta").number(least=0, finite=False)
 
 
 def _door_tables(doors: Entry, keys: Collection[str]) -> list[Entry]:

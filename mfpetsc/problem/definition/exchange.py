@@ -1,20 +1,25 @@
-"""Check the keys by which mass is born, enters, dies and switches between populations."""
+"""Check the keys by which mass is born, enters, dies and switches between populations, and by which exits vary."""
 
-from collections.abc import Collection, Sequence
+import math
+from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 from mfpetsc.errors import InputError
+from mfpetsc.problem.definition.building import has_factor
 from mfpetsc.problem.definition.entries import Entry
 from mfpetsc.problem.definition.integrals import Vocabulary
 from mfpetsc.problem.definition.names import index_of
-from mfpetsc.problem.definition.schema import Exchange, Exit, Specification
-from mfpetsc.problem.expressions.algebra import ZERO
+from mfpetsc.problem.definition.schema import THIN, Exchange, Exit, Specification
+from mfpetsc.problem.expressions.algebra import ZERO, named, times
+from mfpetsc.problem.expressions.parser import Node
 from mfpetsc.problem.expressions.terms import Term
 
 
 def exchange(
     vocabulary: Vocabulary,
     populations: Collection[str],
+    exits: Sequence[tuple[Entry, Exit]],
     entrances: Sequence[tuple[Entry, Exit]],
     model: Entry,
     index: int,
@@ -36,7 +41,22 @@ def exchange(
             switches[other] = term
     decay = vocabulary.term(model.get("decay", 0), index)
     fluxes = {k: rate(entry.get("flux")) for k, (entry, door) in enumerate(entrances) if index in door.serves}
-    return Exchange(rate(model.get("source", 0)), decay, Term(decay.label, ZERO), switches, fluxes)
+    served = {k: pair for k, pair in enumerate(exits) if index in pair[1].serves and has_factor(pair[0])}
+    factors = {k: _factor(table, rate, vocabulary.total(door.serves, index)) for k, (table, door) in served.items()}
+    return Exchange(rate(model.get("source", 0)), decay, Term(decay.label, ZERO), switches, fluxes, factors)
+
+
+def _factor(table: Entry, rate: Callable[[Entry], Term], density: Node) -> Term:
+    """min(β, capacity/ρ), with the density of all who use the exit."""
+    beta = table.get("beta")
+    if "capacity" not in table:
+        return rate(beta)
+    capacity = rate(table.get("capacity"))
+    most = times(capacity.node, Node("reciprocal", (Node("max", (density, named(THIN))),)))
+    with suppress(InputError):
+        if beta.number(finite=False) == math.inf:
+            return Term(capacity.label, most)
+    return Term(beta.label, Node("min", (rate(beta).node, most)))
 
 
 def ensure_mass_is_kept(problem: Specification) -> None:

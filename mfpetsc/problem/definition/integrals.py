@@ -6,8 +6,8 @@ from dataclasses import replace
 from mfpetsc.arrays import AXES
 from mfpetsc.errors import InputError
 from mfpetsc.problem.definition.entries import Entry
-from mfpetsc.problem.definition.names import index_of, named
-from mfpetsc.problem.definition.schema import NOTHING, POSITION, Controls, CouplingSource, Price, State
+from mfpetsc.problem.definition.names import ensure_name, index_of, named
+from mfpetsc.problem.definition.schema import NOTHING, POSITION, Controls, CouplingSource, Output, Price, State
 from mfpetsc.problem.expressions import algebra
 from mfpetsc.problem.expressions.algebra import ONE, ZERO, plus, separated, substituted, times
 from mfpetsc.problem.expressions.parser import Node, constant
@@ -117,6 +117,30 @@ class Vocabulary:
             for foreign in sorted(weight.names & self._in_cells - {*controls.names}) if weight else ():
                 raise entry.error(f"'{name}' needs the control '{foreign}' of another population. Give it the key of")
         return term
+
+    def total(self, populations: Collection[int], index: int) -> Node:
+        """The sum of some populations' densities, as the one with that index sees it."""
+        others = {f"density {other}": CouplingSource(other) for other in sorted(populations) if other != index}
+        self.sources |= others
+        return plus(*map(algebra.named, ("rho", *others)))
+
+    def outputs(self) -> tuple[Output, ...]:
+        """One that uses a population's own density, integrals or controls is summed over those that have them."""
+        found = []
+        for name in (table := self._root.get("outputs", {}).table()).value:
+            ensure_name(entry := table.get(name), name)
+            term = entry.term(("t", *self._place, *self.names, *(own for own in self._in_cells if " " not in own)))
+            term = replace(term, node=substituted(term.node, self._sums))
+            sources = [self.sources[used] for used in term.names & self.sources.keys()]
+            if any(source.weight for source in sources):
+                raise entry.error("it cannot use an integral of controls or states. Write those in the output itself")
+            controls = term.names & self._in_cells
+            is_own = controls or any(source.of is None and not source.number for source in sources)
+            having = [p for p, own in enumerate(self._controls.values()) if controls <= {*own.names}]
+            if not having:
+                raise entry.error("no population has all of these controls")
+            found.append(Output(name, term, tuple(having) if is_own else (0,)))
+        return tuple(found)
 
     def imposed(self, entry: Entry, index: int) -> Term:
         """A term that no agent's own control may change."""

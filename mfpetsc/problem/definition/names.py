@@ -23,9 +23,13 @@ def named(table: Entry, taken: Collection[str] = ()) -> dict[str, Entry]:
     return entries
 
 
-def ensure_free(entry: Entry, name: object, taken: Collection[str]) -> None:
+def ensure_name(entry: Entry, name: object) -> None:
     if not isinstance(name, str) or not re.fullmatch(r"[^\W\d]\w{0,59}", name):
         raise entry.error("a name is a letter followed by at most 59 letters, digits or underscores")
+
+
+def ensure_free(entry: Entry, name: object, taken: Collection[str]) -> None:
+    ensure_name(entry, name)
     if name in _RESERVED or name in entry.parameters or name in taken:
         raise entry.error(f"the name '{name}' is already in use. Choose another")
 

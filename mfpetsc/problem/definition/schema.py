@@ -37,7 +37,8 @@ Area = Term | Drawn
 class Exit:
     """F·n = beta ρ for the populations that it `serves`: `where` on the box's sides, or on a `region`'s rim.
 
-    A unit of mass that leaves pays half of the `cost`. An entrance is placed in the same way, and has no beta.
+    A unit of mass that leaves pays half of the `cost`. If β varies or a capacity limits it, `beta` is 1, and the
+    populations have the `factors`. An entrance is placed in the same way, and has no beta.
     """
 
     where: Term | None
@@ -72,7 +73,8 @@ class SolverSettings:
     distribute: str
     exponential: str
     levels: int | None
-    accuracy: float | None
+    accuracy: Mapping[str, float]
+    """By the name of a figure."""
     paper: PaperSettings
 
 
@@ -104,6 +106,8 @@ class CouplingSource:
         return bool(self.number or (self.kernel and self.kernel.names <= {f"{axis}o" for axis in AXES}))
 
 
+THIN = "thin density"
+"""The name, in an exit's factor, of the density below which its capacity no longer counts."""
 POSITION, TIME, NOTHING = "position", "t", "nothing"
 """What a control depends on. The first includes t."""
 
@@ -174,10 +178,20 @@ class Price:
 
 
 @dataclass(frozen=True)
+class Output:
+    """The integral of a term over the domain, summed over these `populations`."""
+
+    name: str
+    term: Term
+    populations: tuple[int, ...]
+
+
+@dataclass(frozen=True)
 class Exchange:
     """How a population gains and loses mass, beside its exits. `hazard` is the part of the decay that has controls.
 
-    `switches` give the rate of changing to other populations, and `fluxes` what entrances let in, each by its index.
+    `switches` give the rate of changing to other populations, `fluxes` what entrances let in, and `factors` the β of
+    some exits, each by its index.
     """
 
     source: Term
@@ -185,10 +199,12 @@ class Exchange:
     hazard: Term
     switches: Mapping[int, Term]
     fluxes: Mapping[int, Term]
+    factors: Mapping[int, Term]
 
     @property
     def terms(self) -> tuple[Term, ...]:
-        return (self.source, self.decay, self.hazard, *self.switches.values(), *self.fluxes.values())
+        by_index = (term for own in (self.switches, self.fluxes, self.factors) for term in own.values())
+        return (self.source, self.decay, self.hazard, *by_index)
 
     @property
     def inflows(self) -> list[Term]:
@@ -266,6 +282,7 @@ class Specification:
     solver: SolverSettings
     entrances: tuple[Exit, ...] = ()
     prices: tuple[Price, ...] = ()
+    outputs: tuple[Output, ...] = ()
     discount: float = 0.0
     is_stationary: bool = False
     doubts: tuple[str, ...] = ()

@@ -17,6 +17,7 @@ from mfpetsc.problem.definition.controls import declared_controls
 from mfpetsc.problem.definition.entries import Entry, Tables
 from mfpetsc.problem.definition.exchange import ensure_mass_is_kept, exchange
 from mfpetsc.problem.definition.fields import field, named_fields
+from mfpetsc.problem.definition.figures import ensure_known, wanted_accuracy
 from mfpetsc.problem.definition.integrals import Vocabulary
 from mfpetsc.problem.definition.names import in_order, named
 from mfpetsc.problem.definition.placing import placed
@@ -42,6 +43,7 @@ SECTIONS = (
     "control",
     "states",
     "prices",
+    "outputs",
     "populations",
     "solver",
 )
@@ -68,8 +70,8 @@ def specify(tables: Tables, origin: str, shelf: Shelf, methods: Sequence[Method]
     mesh = building.mesh
     fields = named_fields(root.get("fields", {}).table(), mesh, shelf)
     place = (*AXES[: mesh.dimension], *fields)
-    ways_in = root.get("entrances", [])
-    obstacles, exits, entrances = building.furnish(root.get("exits", []), ways_in, place, own_tables)
+    ways_out, ways_in = root.get("exits", []), root.get("entrances", [])
+    obstacles, exits, entrances = building.furnish(ways_out, ways_in, place, own_tables)
 
     def density(entry: Entry) -> Term:
         """A table stands for a field, which is named by its key."""
@@ -80,7 +82,9 @@ def specify(tables: Tables, origin: str, shelf: Shelf, methods: Sequence[Method]
 
     controls = {name: declared_controls(table, mesh.dimension, place) for name, table in own_tables.items()}
     vocabulary = Vocabulary(root, controls, mesh, place)
-    exchanges = partial(exchange, vocabulary, own_tables, list(zip(ways_in.items(), entrances, strict=True)))
+    outlets = list(zip(ways_out.items(), exits, strict=True))
+    inlets = list(zip(ways_in.items(), entrances, strict=True))
+    exchanges = partial(exchange, vocabulary, own_tables, outlets, inlets)
     crowds = populations(own_tables, controls, mesh.dimension, vocabulary, density, exchanges)
     specification = Specification(
         origin=origin,
@@ -96,6 +100,7 @@ def specify(tables: Tables, origin: str, shelf: Shelf, methods: Sequence[Method]
         solver=settings,
         entrances=tuple(entrances),
         prices=vocabulary.prices(),
+        outputs=vocabulary.outputs(),
         discount=discount,
         is_stationary=is_stationary,
     )
@@ -113,6 +118,7 @@ def specify(tables: Tables, origin: str, shelf: Shelf, methods: Sequence[Method]
             f"times the horizon it exceeds {_MOST_DISCOUNT}. Shorten time.horizon, or set time.stationary"
         )
     ensure_mass_is_kept(specification)
+    ensure_known(solver, specification)
     method = method.suited_to(specification)
     fields = {name: placed(specification, own, shelf.doubts) for name, own in fields.items()}
     specification = replace(specification, fields=fields, doubts=tuple(shelf.doubts))
@@ -178,7 +184,7 @@ def _solver(solver: Entry) -> SolverSettings:
         distribute=solver.get("distribute", "auto").choice(("auto", "all")),
         exponential=solver.get("exponential", "auto").choice(("auto", "krylov", "shift-invert", "dense")),
         levels=None if levels.value == "auto" else levels.integer(1, 30),
-        accuracy=solver.get("accuracy").number(above=0) if "accuracy" in solver else None,
+        accuracy=wanted_accuracy(solver),
         paper=PaperSettings(
             first_step=paper.get("first_step", 0.01).number(above=0),
             step_range=step_range,

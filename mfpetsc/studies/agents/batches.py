@@ -50,7 +50,13 @@ class Batch:
         self.cloud = Cloud(self._floor, self.positions)
 
     def move(
-        self, velocity: Sequence[Array], sigma: Sequence[Values] | Seams, step: float, walls: Walls, tolls: Values
+        self,
+        velocity: Sequence[Array],
+        sigma: Sequence[Values] | Seams,
+        step: float,
+        walls: Walls,
+        tolls: Values,
+        factors: Values,
     ) -> tuple[int, float]:
         """One step of Heun's method, in fields that are held still. Gives how many have left, and their `tolls`."""
         if isinstance(sigma, Seams):
@@ -61,7 +67,7 @@ class Batch:
         drift = np.array([self.cloud.read(component) for component in velocity])
         ahead = Cloud(self._floor, self.positions + step * drift + noise, self.cloud.home)
         drift += [ahead.read(component) for component in velocity]
-        stays = walls.move(self.positions, step / 2 * drift + noise, variance, step, self.random)
+        stays = walls.move(self.positions, step / 2 * drift + noise, variance, step * ahead.read(factors), self.random)
         paid = Cloud(self._floor, self.positions[:, ~stays]).read(tolls)
         self.influence[self.inside[~stays]] += paid
         self.keep(stays)

@@ -8,6 +8,7 @@ from scipy.ndimage import gaussian_filter
 
 from mfpetsc.arrays import AXES, Array, Values
 from mfpetsc.model.running_cost import SplitCost
+from mfpetsc.model.term import Frozen
 from mfpetsc.parallel.petsc import Owner
 from mfpetsc.parallel.team import Team
 from mfpetsc.space.coefficients import Coefficient
@@ -16,9 +17,9 @@ from mfpetsc.space.kernels import build_interaction
 from mfpetsc.space.kernels.base import AT_POINTS
 from mfpetsc.space.level import DiscretePopulation
 from mfpetsc.studies.agents.batches import Batches
+from mfpetsc.studies.agents.doorways import Doorways
 from mfpetsc.studies.agents.floor import Floor
 from mfpetsc.studies.agents.seams import Seams
-from mfpetsc.studies.agents.tolls import Tolls
 from mfpetsc.studies.agents.walls import Walls
 
 
@@ -66,7 +67,7 @@ class Herd(Owner):
         self.agents = Batches(count, (seed, population.index), floor, self.mesh.shape, team)
         self.agents.scatter(round(level.integrate(initial) / mass, 12), initial * self.cells.volume)
         self._counts = self.agents.counts()
-        self._tolls = Tolls(population)
+        self._doorways = Doorways(population)
         self._widths: list[float] = []
         self._support = self.cells.volume
 
@@ -153,8 +154,8 @@ class Herd(Owner):
     def move(self, middle: float, step: float, masses: Array, coupling: Coupling, discount: float) -> float:
         """In the fields of these frozen masses. Gives what this rank's agents pay at exits."""
         velocity, sigma = self._velocity(middle, masses, coupling), self._noise(middle, coupling)
-        tolls, paid = discount * self._tolls(middle), 0.0
+        (tolls, factors), paid = self._doorways(Frozen(middle, 0.0, coupling)), 0.0
         for batch in (batch for batch in self.agents.batches if len(batch.inside)):
-            count, own = batch.move(velocity, sigma, step, self._walls, tolls)
+            count, own = batch.move(velocity, sigma, step, self._walls, discount * tolls, factors)
             self.exited, paid = self.exited + count, paid + own
         return paid * self.mass / self.agents.count

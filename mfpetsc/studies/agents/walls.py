@@ -51,8 +51,11 @@ class Walls:
             self._beta[door.axis, door.upper] = self._beta.get((door.axis, door.upper), 0.0) + rate
         self._rims = _rim_rates(floor, geometry, exits)
 
-    def move(self, positions: Array, jumps: Array, variance: Array, step: float, random: np.random.Generator) -> Array:
-        """Add `jumps`, whose noise has this `variance`, one axis after the other. Returns who is still inside."""
+    def move(self, positions: Array, jumps: Array, variance: Array, step: Array, random: np.random.Generator) -> Array:
+        """Add `jumps`, whose noise has this `variance`, one axis after the other. Returns who is still inside.
+
+        Each agent's `step` includes the factor of its nearest exit's β.
+        """
         mesh, inside = self.mesh, np.ones(positions.shape[1], bool)
         for axis, (line, jump) in enumerate(zip(positions, jumps, strict=True)):
             (lower, upper), spacing = mesh.bounds[axis], mesh.spacing[axis]
@@ -69,7 +72,7 @@ class Walls:
                 if (axis, side) in self._beta:
                     hit = np.flatnonzero((push > 0) & (is_upper == side) & (wall < spacing / 4))
                     face = tuple(index[hit] * (a != axis) for a, index in enumerate(cell))[::-1]
-                    hazard = self._beta[axis, side][face] * push[hit] * (2 * step / (variance[axis, hit] + 1e-300))
+                    hazard = self._beta[axis, side][face] * push[hit] * (2 * step[hit] / (variance[axis, hit] + 1e-300))
                     inside[hit] &= hazard <= random.standard_exponential(len(hit))
                 if (axis, side) in self._rims:
                     hit = np.flatnonzero((push > 0) & (is_upper == side))
@@ -77,7 +80,9 @@ class Walls:
                     ahead = np.rint((distance[hit] + (offset[hit] if side else -offset[hit])) / spacing - 0.5 + 1e-6)
                     last[axis] = (last[axis] + np.where(side, 1, -1) * ahead.astype(int)) % mesh.points[axis]
                     hazard = (
-                        self._rims[axis, side][(*last[::-1],)] * push[hit] * (2 * step / (variance[axis, hit] + 1e-30))
+                        self._rims[axis, side][(*last[::-1],)]
+                        * push[hit]
+                        * (2 * step[hit] / (variance[axis, hit] + 1e-30))
                     )
                     inside[hit] &= hazard <= random.standard_exponential(len(hit))
             moved = np.clip(jump + np.where(is_upper, -push, push), margin - below, above - margin)
