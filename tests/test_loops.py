@@ -66,6 +66,14 @@ def test_ramps_agree(shape, planes, noise):
     assert_alike("ramps", np.zeros((planes, *shape)), rows, push, random.random(shape), 0.3, tolerance=1e-10)
 
 
+@given(SHAPES, st.booleans(), st.booleans(), st.sampled_from([0, 4]))
+def test_jams_agree(shape, is_fixed, is_directed, room):
+    random = np.random.default_rng(0)
+    peak, densities = random.normal(size=shape) * (random.random(shape) > 0.2), 3 * random.random((2, *shape))
+    diagram = peak, 0.5 + random.random(shape), random.random(shape), is_fixed, is_directed, room, -0.3
+    assert_alike("jams", random.normal(size=(2, 2, *shape)), random.normal(size=(2, *shape)), densities, *diagram)
+
+
 @given(SHAPES, st.booleans())
 def test_products_with_a_stencil_agree(shape, transposed):
     random = np.random.default_rng(0)

@@ -8,11 +8,12 @@ from mfpetsc.problem.definition.figures import COST, FIELDS
 
 @dataclass(frozen=True)
 class Figure:
-    """With its errors of the mesh and of the steps."""
+    """With its errors of the mesh, of the steps and of the search."""
 
     value: float
     space: float
     time: float
+    search: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,13 @@ class ErrorBar:
         """The same for any figure."""
         if name == COST:
             return self
-        return replace(self, space=self.figures[name].space, time=self.figures[name].time, search=0.0)
+        figure = self.figures[name]
+        return replace(self, space=figure.space, time=figure.time, search=figure.search)
+
+    def widened(self, errors: Mapping[str, float]) -> "ErrorBar":
+        """By more errors of the search."""
+        figures = {name: replace(own, search=own.search + errors.get(name, 0.0)) for name, own in self.figures.items()}
+        return replace(self, search=self.search + errors.get(COST, 0.0), figures=figures)
 
 
 def allowed(name: str, accuracy: float, value: float) -> float:

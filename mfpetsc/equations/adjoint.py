@@ -39,6 +39,10 @@ class Linearised:
     pulled: Pulled
 
 
+Sweep = Callable[[Flow, Array, float, Callable[[Linearised], None]], None]
+"""`adjoint_sweep` of some chain, or what stands in for it."""
+
+
 def adjoint_sweep(
     chain: Chain,
     flow: Flow,

@@ -29,6 +29,8 @@ _MOST_PIECES = 4096
 _LAYER = (1 / 8, 4)
 """The trapezoid rule errs most while ρ₀ relaxes. So this share of the steps is halved, and the first piece has so
 many substeps."""
+_FIRST_AT_DOOR = 32
+"""The density at a door settles within the first piece, and its capacity is missed until then."""
 
 
 class Chain(Scheme):
@@ -62,8 +64,11 @@ class Chain(Scheme):
         if self.system.is_paid_at_nodes and len(counts) + _LAYER[1] + _LAYER[0] * steps < most:
             counts[nodes[1:] <= times[int(_LAYER[0] * steps)]] = 2
             counts[0] = _LAYER[1]
+        has_jams = self.system.has_queues and self.system.can_jam and self.system.is_local
+        if has_jams and self.system.has_capacities and len(counts) + _FIRST_AT_DOOR < most:
+            counts[0] = max(counts[0], _FIRST_AT_DOOR)
         is_graded = self.system.is_paid_at_nodes or self.system.is_congested
-        self.schedule = Schedule(times, nodes, counts, self.uncut.jumps, is_graded)
+        self.schedule = Schedule(times, nodes, counts, self.uncut.jumps, is_graded, has_jams)
         """The fewest substeps that any control needs."""
         self.most_substeps = max(len(self.schedule), min(most, MOST_SUBSTEPS * steps))
 

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from mfpetsc.arrays import Array
+from mfpetsc.equations.adjoint import Sweep, adjoint_sweep
 from mfpetsc.equations.chain import Chain
 from mfpetsc.equations.flow import Flow
 from mfpetsc.equations.fokker_planck import TIGHT, Precision, sweep
@@ -31,8 +32,8 @@ class Conservative(Chain):
 
     def forward(self, control: Array, known: Flow | None = None, prices: Array | None = None) -> Flow:
         """With as many substeps as this control needs. `known` is a sweep of it, if one is at hand."""
-        swept = partial(sweep, self, control, prices=known.prices if known else prices)
-        if known and known.schedule is self.schedule:
+        swept = partial(sweep, self, control, prices=known.prices if known else prices, is_paced=True)
+        if known and (known.paced_from if self.schedule.has_jams else known.schedule) is self.schedule:
             flow = known
         else:
             flow = swept(self.schedule, _PROBING if known else _EXACT)
@@ -43,6 +44,7 @@ class Conservative(Chain):
         # Local errors that are each small can add up, and coarser levels take substeps that hide it.
         errors = local_errors(self, flow)
         is_doubtful = flow.schedule is not self.schedule or errors.max() > LARGEST_ERROR / 4
+        is_doubtful &= bool(errors.max() or not self.system.has_queues)  # A queue's substeps shrink with the cells.
         growth = 1 + (errors > _HALVED * errors.max())
         while is_doubtful and (counts := flow.schedule.counts * growth).sum() <= 2 * self.most_substeps:
             halved = swept(flow.schedule.with_counts(counts), _PROBING)
@@ -62,9 +64,13 @@ class Conservative(Chain):
         apart = sum(w * np.abs(a - b) for w, a, b in zip(self.time_weights, one.density, other.density, strict=True))
         return float((self.level.integrate_each(np.asarray(apart)) / self.level.masses).max() / self.horizon)
 
-    @abstractmethod
     def gradient(self, flow: Flow, final: Array, tolerance: float) -> Gradient:
         """With ψ(T) = `final`, by actions of that tolerance. It also gives the flow its adjoint."""
+        return self.gradient_by(partial(adjoint_sweep, self), flow, final, tolerance)
+
+    @abstractmethod
+    def gradient_by(self, sweep: Sweep, flow: Flow, final: Array, tolerance: float, bend: float = 0.0) -> Gradient:
+        """The same by any sweep. H is taken to `bend` at least so much in a control, unless it is quadratic."""
 
     @abstractmethod
     def derivative(self, flow: Flow, final: Array, tolerance: float) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from mfpetsc.arrays import AXES
 from mfpetsc.equations.chain import Chain
 from mfpetsc.equations.flow import Flow
-from mfpetsc.equations.local_error import LARGEST_ERROR, local_errors
+from mfpetsc.equations.local_error import is_unresolved
 from mfpetsc.geometry.survey import walled_off
 from mfpetsc.model.selectivity import jam_density
 
@@ -42,7 +42,7 @@ def peclet_number(chain: Chain, flow: Flow) -> float:
     return float((weighted / (total + 1e-300)).max())
 
 
-def doubts(chain: Chain, flow: Flow) -> Iterator[str]:
+def _unresolved_motion(chain: Chain, flow: Flow) -> Iterator[str]:
     level, density = chain.level, flow.density
     if (peclet := peclet_number(chain, flow)) > UPWINDING:
         yield (
@@ -56,7 +56,13 @@ def doubts(chain: Chain, flow: Flow) -> Iterator[str]:
             f"the time steps do not resolve the motion: {moved:.0%} of the mass moves in one. "
             "Raise time.steps, or time.grading if it happens at the start"
         )
-    if local_errors(chain, flow).max() > 2 * LARGEST_ERROR:
+
+
+def doubts(chain: Chain, flow: Flow) -> Iterator[str]:
+    level, density = chain.level, flow.density
+    if not (chain.problem.has_walkers and chain.problem.solver.levels != 1):  # They never do, and the bars count it.
+        yield from _unresolved_motion(chain, flow)
+    if is_unresolved(chain, flow):
         cause = (
             "switching, or what depends on the density," if chain.system.switching else "what depends on the density"
         )

@@ -19,11 +19,17 @@ class Flow(Trajectory):
     """The part of J that is paid at the nodes."""
     tolerance: float
     """That of the actions."""
+    paced_from: Schedule | None = None
+    """The schedule to which its sweep has added what jams need."""
     local_errors: Array | None = None
+    queue_counts: dict[bool, Array] = field(default_factory=dict)
+    """What the function of that name has found."""
     substep_error: float = 0.0
     """What the frozen density may add to J, if that was measured."""
     effort: float = 0.0
     """½γ ∫∫ |u|²ρ, or its like for other controls. This and the rest come with the adjoint."""
+    haste: tuple[float, float, float] | None = None
+    """In a queue: the effort that slower walking would save, all the effort, and the control's mean square."""
     feedback: Array | None = None
     """By step, what a planner's J gains from a unit of mass through the frozen density."""
     externality: Array | None = None
@@ -34,7 +40,10 @@ class Flow(Trajectory):
 
     def during(self, k: int) -> Array:
         """The mean density of step k."""
-        start, end = self.schedule.first[k : k + 2]
+        return self.between(*self.schedule.first[k : k + 2])
+
+    def between(self, start: int, end: int) -> Array:
+        """That between two nodes."""
         if end == start + 1:
             return (self.nodes[start] + self.nodes[end]) / 2
         lengths = self.schedule.lengths[start:end]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import count
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from mfpetsc.arrays import Array
 from mfpetsc.equations.books import Books, net_gain
 from mfpetsc.equations.chain import Chain
 from mfpetsc.equations.flow import Flow
+from mfpetsc.equations.queues import stable_count
 from mfpetsc.equations.schedule import Nodes, Schedule
 from mfpetsc.errors import BreakdownError
 from mfpetsc.exponential.decomposition import KrylovDecomposition
@@ -41,27 +43,34 @@ def sweep(
     restart: Restart | None = None,
     is_damped: bool = True,
     prices: Array | None = None,
+    is_paced: bool = False,
 ) -> Flow:
-    level, volume, count = chain.level, chain.cells.volume, len(schedule)
+    """If it `is_paced`, the flow's schedule may have more substeps: those that its jams turn out to need."""
+    level, volume = chain.level, chain.cells.volume
     rooms, prices = [own.room for own in level.populations], chain.given_prices if prices is None else prices
     course = chain.course(control, schedule, prices)
     nodes = Nodes(schedule, lambda slices: level.allocate((slices, *level.initial.shape)), course)
     nodes[0] = density = level.initial * level.holding
     books = Books(chain)
     costs, added = np.zeros((2, len(rooms)))
+    paced_from = schedule if is_paced and schedule.has_jams else None
+    if paced_from:
+        schedule = _paced(chain, schedule, 0, nodes, control, prices)
     at_nodes = chain.node_costs(schedule, 0, density, nodes) + _first_tolls(chain)
     decompositions: list[list[KrylovDecomposition] | None] = []
     spare_bytes = precision.basis_bytes
     per_rank = chain.grid.mesh.size / chain.team.size  # Alike on every rank, since all must keep the same bases.
     with stage("forward"):
-        for j in range(count):
+        for j in count():
+            if j == len(schedule):
+                break
             masses, moves = density * volume, control[schedule.owner[j]]
             chain.advance_states(schedule, j, nodes)
             pieces = chain.freeze(schedule, j, nodes)
             before, after = chain.system.switching.halves(pieces, schedule.lengths[j])
             books.switch(before, masses)
             for p, frozen in enumerate(pieces):
-                room_for_one = spare_bytes / (count * len(rooms) - len(decompositions))
+                room_for_one = spare_bytes / (len(schedule) * len(rooms) - len(decompositions))
                 keep = Keep(precision.backward, room_for_one) if spare_bytes > 0 else None
                 damping = chain.models[p].damped(frozen) if is_damped else None
                 chain.steppers[p].load(chain.models[p].hamiltonian(frozen), moves[p], frozen.length, damping)
@@ -80,8 +89,10 @@ def sweep(
                 arrived, density = density, restart(schedule.owner[j], density)
                 added += chain.local_sums(density - arrived)
             nodes[j + 1] = density
+            if paced_from and j + 1 in schedule.starts[:-1]:
+                schedule = _paced(chain, schedule, j + 1, nodes, control, prices)
             at_nodes += chain.node_costs(schedule, j + 1, density, nodes)
-            chain.on_step("forward", j + 1, count)
+            chain.on_step("forward", j + 1, len(schedule))
     costs += at_nodes
     totals, at_nodes, exited, exchanged = _balanced(chain, density, nodes.final, costs, at_nodes, books, added)
     return Flow(
@@ -96,9 +107,23 @@ def sweep(
         states=nodes.course.states[schedule.first] if nodes.course else None,
         schedule=schedule,
         nodes=nodes,
+        paced_from=paced_from,
         node_cost=float(at_nodes.sum()),
         tolerance=precision.forward,
     )
+
+
+def _paced(chain: Chain, schedule: Schedule, j: int, nodes: Nodes, control: Array, prices: Array) -> Schedule:
+    """With enough substeps in the piece that starts at node j. The `nodes` get room for them."""
+    piece, counts = int(np.searchsorted(schedule.starts, j)), schedule.counts.copy()
+    more = stable_count(chain, schedule, piece, nodes, control, nodes[j]) - counts[piece]
+    if more <= 0 or len(schedule) + more > chain.most_substeps:
+        return schedule
+    counts[piece] += more
+    schedule = schedule.with_counts(counts)
+    nodes.insert(j, more)
+    nodes.course = chain.course(control, schedule, prices)
+    return schedule
 
 
 def _first_tolls(chain: Chain) -> Array:

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from mfpetsc.arrays import Array, spread
+from mfpetsc.equations.adjoint import Sweep
 from mfpetsc.equations.conservative import Conservative
 from mfpetsc.equations.course import Course
 from mfpetsc.equations.flow import Flow
@@ -81,8 +82,8 @@ class General(Conservative):
                     step[own.name] = np.clip(value, region.lower[index, 0], region.upper[index, 0])
         return Course(control, signals, schedule.first, self.system.states.names, self.system.states.initial)
 
-    def gradient(self, flow: Flow, final: Array, tolerance: float) -> Gradient:
-        return Descent(self, flow, tolerance, self._flatness).gradient(final, self.within_bounds)
+    def gradient_by(self, sweep: Sweep, flow: Flow, final: Array, tolerance: float, bend: float = 0.0) -> Gradient:
+        return Descent(self, flow, tolerance, self._flatness, bend).gradient(sweep, final, self.within_bounds)
 
     def derivative(self, flow: Flow, final: Array, tolerance: float) -> Array:
         return exact_derivative(self, flow, final, tolerance)

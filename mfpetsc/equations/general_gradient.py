@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mfpetsc.arrays import Array, Values
-from mfpetsc.equations.adjoint import Linearised, adjoint_sweep
+from mfpetsc.equations.adjoint import Linearised, Sweep, adjoint_sweep
 from mfpetsc.equations.chain import Chain
 from mfpetsc.equations.flow import Flow
 from mfpetsc.equations.gradient import NO_WEIGHT, mean_rises, vacua
@@ -86,8 +86,8 @@ def exact_derivative(chain: Chain, flow: Flow, final: Array, tolerance: float) -
 class Descent:
     """`flatness` is by population the least that J bends in a shared control, per mass and time, over its scale."""
 
-    def __init__(self, chain: Chain, flow: Flow, tolerance: float, flatness: Array) -> None:
-        self._chain, self._flow, self._tolerance = chain, flow, tolerance
+    def __init__(self, chain: Chain, flow: Flow, tolerance: float, flatness: Array, bend: float) -> None:
+        self._chain, self._flow, self._tolerance, self._bend = chain, flow, tolerance, bend
         self._sets = [model.controls for model in chain.models if model.controls]
         self._vacua = vacua(chain, tolerance)
         self._scale = float(chain.gammas @ chain.level.masses * chain.horizon)
@@ -103,9 +103,9 @@ class Descent:
         self._sums: list[dict[int, list[Array]]] = [{} for _ in self._sets]
         """By population and step: the mass, the occupancy, and the mass times H's data, slopes and slopes of motion."""
 
-    def gradient(self, final: Array, project: Callable[[Array], Array]) -> Gradient:
+    def gradient(self, sweep: Sweep, final: Array, project: Callable[[Array], Array]) -> Gradient:
         chain, shape = self._chain, self._chain.control_shape
-        adjoint_sweep(chain, self._flow, final, self._tolerance, self._add)
+        sweep(self._flow, final, self._tolerance, self._add)
         for p, signals in enumerate(self._signals):
             if signals.indices:
                 minimum, effort = signals.minimum(self._flow.control[:, p])
@@ -173,6 +173,7 @@ class Descent:
         totals = [[own[4] for own in sums], *self._sizes[:, steps, p, : len(points)]]
         typical, squares, held = chain.team.sum(np.array(totals)) + 1e-300
         stiffness = _PROXIMAL * typical / held / (region.scale[:, 0] + np.sqrt(squares / held))
+        stiffness = np.maximum(stiffness, self._bend)
         pull = np.array([points, np.zeros(points.shape), np.repeat(stiffness.T, stays.shape[1], axis=1)])
         holding = np.flatnonzero(np.tile(controls.population.room.holding.ravel(), count))
         with chain.team.locally():

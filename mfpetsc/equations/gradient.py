@@ -10,10 +10,9 @@ A move that does not act has no weight, but follows its w all the same.
 import numpy as np
 
 from mfpetsc.arrays import Array
-from mfpetsc.equations.adjoint import Linearised, adjoint_sweep
+from mfpetsc.equations.adjoint import Linearised, Sweep
 from mfpetsc.equations.chain import Chain
 from mfpetsc.equations.flow import Flow
-from mfpetsc.equations.fokker_planck import Restart
 from mfpetsc.model.hamiltonian import Hamiltonian
 from mfpetsc.solvers.objective import Gradient
 
@@ -27,12 +26,10 @@ _FEW_LEFT = 1e-3
 """The mean speed of a smaller share of a population does not count."""
 
 
-def control_gradient(
-    chain: Chain, flow: Flow, final: Array, tolerance: float, restart: Restart | None = None
-) -> Gradient:
+def control_gradient(chain: Chain, flow: Flow, final: Array, tolerance: float, sweep: Sweep) -> Gradient:
     """With ψ(T) = `final`."""
     collector = _Collector(chain, flow, tolerance)
-    adjoint_sweep(chain, flow, final, tolerance, collector.add, restart)
+    sweep(flow, final, tolerance, collector.add)
     efforts, stays = chain.team.sum(collector.sums)
     flow.effort = float(efforts.sum())
     squares = 2 * efforts / chain.gammas / (stays + _FEW_LEFT * np.outer(chain.steps, chain.level.masses))

@@ -12,6 +12,7 @@ import numpy as np
 from mfpetsc.arrays import Array
 from mfpetsc.equations.chain import Chain
 from mfpetsc.equations.flow import Flow
+from mfpetsc.equations.queues import queue_counts
 from mfpetsc.equations.schedule import MOST_SUBSTEPS, Schedule
 from mfpetsc.model.term import NARROWING, Coefficients
 
@@ -41,7 +42,9 @@ def local_errors(chain: Chain, flow: Flow, care: Care = Care.START) -> Array:
     """By piece, the largest of any substep and population."""
     if flow.local_errors is None:
         errors = np.zeros((len(Care), len(flow.schedule)))
-        if not all(model.reads_linearly for model in chain.models):
+        if chain.system.has_queues and chain.system.is_local:
+            pass  # What queues need is found without them.
+        elif not all(model.reads_linearly for model in chain.models):
             errors = measure(chain, flow, np.arange(len(flow.schedule)))
         elif chain.system.reads_density:
             errors[:] = _screened(chain, flow)
@@ -164,11 +167,19 @@ def _misses(chain: Chain, flow: Flow) -> Array:
 def finer_schedule(chain: Chain, flow: Flow, care: Care = Care.START) -> Schedule | None:
     """More substeps in the pieces whose error is too large, or None if there are none or no more can be had."""
     errors, counts = local_errors(chain, flow, care), flow.schedule.counts
-    if errors.max() <= LARGEST_ERROR:
-        return None
-    # The error falls like the cube of a substep. Aim at half the limit, so that the next control fits too.
-    growth = np.cbrt(2 * errors / LARGEST_ERROR).clip(1, _MOST_GROWTH)
-    wanted = np.maximum(np.ceil(counts * growth).astype(int).clip(max=MOST_SUBSTEPS), counts)
-    if wanted.sum() > chain.most_substeps or (wanted == counts)[errors > LARGEST_ERROR].all():
-        return None
-    return flow.schedule.with_counts(wanted)
+    wanted = counts
+    if errors.max() > LARGEST_ERROR:
+        # The error falls like the cube of a substep. Aim at half the limit, so that the next control fits too.
+        growth = np.cbrt(2 * errors / LARGEST_ERROR).clip(1, _MOST_GROWTH)
+        grown = np.ceil(counts * growth).astype(int)
+        wanted = grown if (counts < MOST_SUBSTEPS)[errors > LARGEST_ERROR].any() else counts
+    if chain.system.has_queues:
+        wanted = np.maximum(wanted, queue_counts(chain, flow, care == Care.RESULT))
+    wanted = np.maximum(wanted.clip(max=MOST_SUBSTEPS), counts)
+    return None if wanted.sum() > chain.most_substeps or (wanted == counts).all() else flow.schedule.with_counts(wanted)
+
+
+def is_unresolved(chain: Chain, flow: Flow) -> bool:
+    """Whether a result is far from having the substeps that it needs."""
+    is_short = chain.system.has_queues and (queue_counts(chain, flow, False) > flow.schedule.counts).any()
+    return bool(is_short or local_errors(chain, flow).max() > 2 * LARGEST_ERROR)

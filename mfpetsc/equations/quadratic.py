@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from mfpetsc.arrays import Array
+from mfpetsc.equations.adjoint import Sweep
 from mfpetsc.equations.conservative import Conservative
 from mfpetsc.equations.flow import Flow
 from mfpetsc.equations.gradient import control_gradient
@@ -34,8 +35,8 @@ class Quadratic(Conservative):
     def _open_faces(self) -> Array:
         return self.cells.faces[:, :2] > 0
 
-    def gradient(self, flow: Flow, final: Array, tolerance: float) -> Gradient:
-        return control_gradient(self, flow, final, tolerance)
+    def gradient_by(self, sweep: Sweep, flow: Flow, final: Array, tolerance: float, bend: float = 0.0) -> Gradient:
+        return control_gradient(self, flow, final, tolerance, sweep)
 
     def derivative(self, flow: Flow, final: Array, tolerance: float) -> Array:
         gradient = self.gradient(flow, final, tolerance)

@@ -307,6 +307,7 @@ class Rest:
             node_cost=0.0,
             tolerance=0.0,
             local_errors=np.zeros((len(Care), 1)),
+            queue_counts={False: np.ones(1, int)},
         )
 
     def _acting(self, found: Balance) -> Array:

@@ -13,6 +13,9 @@ MOST_SUBSTEPS = 128
 """Of one piece."""
 _LONGEST_REACH = 4
 """A substep that is more times longer than the last one would extrapolate wildly."""
+_JAMMED = 3
+"""If a schedule `has_jams`, a piece of so many substeps does not extrapolate. That keeps substeps of twice the length
+stable, and the flux in a jam is of first order anyway."""
 
 
 class Schedule:
@@ -22,9 +25,11 @@ class Schedule:
     All other arrays go by substep or by its nodes. `jumps` are the times at which some term jumps.
     """
 
-    def __init__(self, steps: Array, pieces: Array, counts: Array, jumps: Array, is_graded: bool = False) -> None:
+    def __init__(
+        self, steps: Array, pieces: Array, counts: Array, jumps: Array, is_graded: bool = False, has_jams: bool = False
+    ) -> None:
         self.steps, self.pieces, self.counts, self.jumps = steps, pieces, counts, jumps
-        self.is_graded = is_graded
+        self.is_graded, self.has_jams = is_graded, has_jams
         self.starts = np.append(0, np.cumsum(counts))
         """The node at which each piece starts, and the last node."""
         self.first = self.starts[np.searchsorted(pieces, steps)]
@@ -40,6 +45,7 @@ class Schedule:
         self.weights = (np.append(self.lengths, 0) + np.append(0, self.lengths)) / 2
         self.reach = np.append(0, np.minimum(self.lengths[1:] / self.lengths[:-1], _LONGEST_REACH) / 2)
         """ρ* = ρⱼ + reach (ρⱼ − ρⱼ₋₁)."""
+        self.reach *= (counts[piece] < _JAMMED) | (not has_jams)
         aside = 2 * NEAR * steps[-1] * is_among(self.times, jumps, steps[-1])
         self.before, self.after = self.times - aside, self.times + aside
         """A node's time for the substep that ends there, and for the one that starts there. They differ at a jump."""
@@ -48,7 +54,7 @@ class Schedule:
         return len(self.owner)
 
     def with_counts(self, counts: Array) -> "Schedule":
-        return Schedule(self.steps, self.pieces, counts, self.jumps, self.is_graded)
+        return Schedule(self.steps, self.pieces, counts, self.jumps, self.is_graded, self.has_jams)
 
     def sides(self, j: int) -> list[tuple[float, float]]:
         """The times and the weights that node j has in the trapezoid rule."""
@@ -64,12 +70,17 @@ class Nodes:
     """
 
     def __init__(self, schedule: Schedule, allocate: Callable[[int], Array], course: Course | None = None) -> None:
-        self.course = course
+        self.course, self._allocate = course, allocate
         is_between = np.ones(len(schedule) + 1, bool)
         is_between[schedule.first] = False
         self.density, between = allocate(len(schedule.first)), allocate(int(is_between.sum()))
         numbers = (np.where(is_between, np.cumsum(is_between), np.cumsum(~is_between)) - 1).tolist()
         self._places = [(between if flag else self.density, k) for flag, k in zip(is_between, numbers, strict=True)]
+
+    def insert(self, j: int, count: int) -> None:
+        """So many more nodes after node j."""
+        between = self._allocate(count)
+        self._places[j + 1 : j + 1] = [(between, k) for k in range(count)]
 
     @property
     def final(self) -> Given | None:

@@ -6,10 +6,12 @@ and the guesses are those of its own sweeps.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from mfpetsc.arrays import Array, spread
+from mfpetsc.equations.adjoint import adjoint_sweep
 from mfpetsc.equations.chain import Chain
 from mfpetsc.equations.flow import Flow
 from mfpetsc.equations.fokker_planck import Precision, sweep
@@ -69,4 +71,5 @@ def shoot(
     shape = (len(chain.steps), *chain.level.initial.shape)
     densities, values = Restarts(shape, density), Restarts(shape, value)
     flow = sweep(chain, control, schedule, precision, densities)
-    return Shot(flow, control_gradient(chain, flow, final_value(flow), precision.backward, values), densities, values)
+    backward = partial(adjoint_sweep, chain, restart=values)
+    return Shot(flow, control_gradient(chain, flow, final_value(flow), precision.backward, backward), densities, values)

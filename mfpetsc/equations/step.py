@@ -1,6 +1,7 @@
 """One step of the chain's linear equations: m′ = Qᵀm forwards for the cell masses, and −ψ′ = Qψ + L backwards."""
 
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
@@ -9,9 +10,21 @@ from mfpetsc.arrays import Array
 from mfpetsc.exponential.decomposition import KrylovDecomposition
 from mfpetsc.exponential.pairing import Pairing
 from mfpetsc.exponential.propagator import Keep, Propagator, Step, Transported
-from mfpetsc.model.model import AnyHamiltonian
-from mfpetsc.model.term import Moments
+from mfpetsc.model.term import Coefficients, Moments
 from mfpetsc.space.level import DiscretePopulation
+
+
+class Rated(Protocol):
+    """What a step needs of a Hamiltonian."""
+
+    @property
+    def coefficients(self) -> Coefficients: ...
+
+    def rates(self, control: Array, forward: Array, backward: Array) -> tuple[Array, float]: ...
+
+    def loss(self, control: Array) -> Array: ...
+
+    def outlay(self, control: Array) -> float: ...
 
 
 class Stepper:
@@ -38,7 +51,7 @@ class Stepper:
 
     def load(
         self,
-        hamiltonian: AnyHamiltonian,
+        hamiltonian: Rated,
         control: Array,
         length: float,
         damping: Array | None = None,

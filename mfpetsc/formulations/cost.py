@@ -103,8 +103,8 @@ class ReducedCost:
         if flow.schedule is not self.schedule:
             flow = self.evaluate(flow.control)
         while finer := finer_schedule(self.scheme, flow, care):
-            cost = replace(self, schedule=finer)
-            flow = cost.evaluate(flow.control)
+            flow = sweep(self.scheme, flow.control, finer, self.precision, prices=self.prices, is_paced=True)
+            cost = replace(self, schedule=flow.schedule)
         return cost, flow
 
 

@@ -63,6 +63,7 @@ class Formulation(ABC):
     """What is still wrong with a search that has run out of iterations."""
     stage_factor, stage_iterations = 6.0, 40
     """Between two noises of a continuation, and the most for each. Newton's method takes long strides."""
+    searcher = Search
     lowers_cost = False
     """Whether J itself says which of any two controls is better."""
 
@@ -105,6 +106,10 @@ class Formulation(ABC):
         """The search on the problem's own grid. Gives its status, and the last best response if none gained."""
         return settle(search, reduction)
 
+    def unsought(self, search: Search) -> dict[str, float]:
+        """By figure, what it may be off for a gain that the search does not pursue."""
+        return {}
+
     def multiplier(self, search: Search, scheme: Conservative) -> Array | None:
         """That of a constraint, on the mesh of any scheme."""
         return None
@@ -124,7 +129,7 @@ class Formulation(ABC):
             objective = replace(objective, is_stiff=True)
         leaps = Leaps[Search](leap if can_leap else None, objective.is_stiff)
         leaps.guess = start.density
-        kind = MarketSearch if scheme.problem.prices else Search
+        kind = MarketSearch if scheme.problem.prices else self.searcher
         return kind(self.session, objective, flow, self.solver, goal, memory, leaps)
 
     def may_leap(self, scheme: Conservative, is_stiff: bool) -> bool:

@@ -16,6 +16,8 @@ _CRUMB = 1e-3
 _SLIVER = 0.25
 """No cell is left thinner than this behind its widest face, or its rates would make the operator stiff."""
 _DETOUR = 4
+_NECK = 0.95
+"""A section that has more than this share of both faces is no neck."""
 
 
 class Cuts:
@@ -131,6 +133,20 @@ class Cuts:
             )
         lost = [not self._reroute(*link) for link in slanted]
         return any(lost) or bool((stranded > 1).any())
+
+    def pinch(self) -> None:
+        """Narrow both faces of a cell to any neck between them, as at the post of a door in a thin wall.
+
+        Noise passes a short neck easily, but it limits the flow of a queue.
+        """
+        lattice = self.lattice
+        is_own = self._owners[lattice.pieces] == lattice.cells.reshape(-1, *[1] * self.mesh.dimension)
+        for axis, apertures in enumerate(self.apertures):
+            sections = lattice.sections(is_own, axis)
+            necks = sections.min(axis=1)
+            is_neck = (necks > 0) & (necks < _NECK * sections[:, [0, -1]].min(axis=1))
+            for faces in (lattice.cells[is_neck], self.step(lattice.cells[is_neck], axis, -1)):
+                apertures.flat[faces] = np.minimum(apertures.flat[faces], necks[is_neck])
 
     def _open_steps(self, cell: int) -> Iterator[tuple[int, int, int]]:
         """The axis, the face and the neighbour, for each open face of a cell."""

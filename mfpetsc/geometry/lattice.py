@@ -109,6 +109,14 @@ class Lattice:
         corrections /= spread(np.where(weights > 0, weights, 1), self.mesh.dimension)
         return shares + corrections
 
+    def sections(self, chosen: Array, axis: int) -> Array:
+        """By cell and plane across an axis, the share of that which some nodes stand for."""
+        across = [a for a in self.axes if a != axis]
+        shares = chosen * np.float32(1)
+        for other in across:
+            shares *= spread(self._weights(other), other)
+        return np.asarray(shares.sum(axis=tuple(-1 - other for other in across)))
+
     def _weights(self, axis: int) -> Array:
         return np.r_[0.5, np.ones(self.divisions[axis] - 1), 0.5] / self.divisions[axis]
 

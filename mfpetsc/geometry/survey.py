@@ -146,6 +146,8 @@ def divisions(problem: Specification, mesh: Mesh) -> list[int]:
 def lay_out(problem: Specification, mesh: Mesh) -> Geometry:
     """The geometry on any mesh of the problem's box."""
     cuts = Cuts(Lattice(mesh, solid_of(problem), divisions(problem, mesh))) if problem.solids else None
+    if cuts and problem.has_walkers:
+        cuts.pinch()
     geometry = _with_exits(problem, mesh, cuts)
     if not problem.entrances:
         return geometry

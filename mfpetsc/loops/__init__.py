@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from mfpetsc.loops import moves as _moves
 from mfpetsc.loops import plain as _plain
 
-_VERSION = 3
+_VERSION = 4
 """Of the functions' arguments. `compiled.pyx` states it too."""
 
 if not TYPE_CHECKING:
@@ -34,3 +34,4 @@ move_weights = _moves.move_weights
 coefficient_slopes = _moves.coefficient_slopes
 net_control = _moves.net_control
 ramps = _moves.ramps
+jams = _moves.jams

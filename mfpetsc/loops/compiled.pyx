@@ -22,7 +22,7 @@ cdef extern from *:
     ctypedef void wide "WIDE_VOID"
     ctypedef double *Out
 
-VERSION = 3
+VERSION = 4
 
 ctypedef const double *In
 ctypedef Py_ssize_t Count

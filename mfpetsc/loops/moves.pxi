@@ -352,3 +352,36 @@ def ramps(out, rows, push, diffusion, double blend):
     cdef In own = data(rows, 16 * n), pushes = data(push, size), added = data(diffusion, size)
     for k in range(size // n):
         ramps_run(found + k * n, size, own, n, pushes + k * n, added + k * n, blend, slopes)
+
+
+def jams(
+    planes, velocities, densities, peak, critical, steepness, bint is_fixed, bint is_directed, double room, double least
+):
+    cdef Count i, side, n = block_of(peak, 0).size
+    cdef double *out = data(planes, 4 * n, True)
+    cdef In v = data(velocities, 2 * n), rho = data(densities, 2 * n)
+    cdef In top = data(peak, n), c = data(critical, n), kappa = data(steepness, n)
+    cdef double demand[2]
+    cdef double supply[2]
+    cdef double factor[2]
+    cdef double own, speed, wave, fullness
+    cdef bint is_congested
+    for i in range(n):
+        is_congested = False
+        for side in range(2 if top[i] != 0 else 0):
+            own = v[side * n + i]
+            speed, wave = fabs(own) + 1e-100, rho[side * n + i] * kappa[i] * fabs(top[i])
+            demand[side], supply[side], factor[side] = own, 1, 1
+            if speed < wave:
+                is_congested, factor[side] = True, speed / wave
+            if rho[side * n + i] > c[i] or not is_fixed:
+                is_congested, fullness = True, rho[side * n + i] / c[i] if is_fixed else 1.0
+                demand[side], supply[side] = top[i] / fullness, max(fullness * own / top[i], least)
+        for side in range(2):
+            out[(2 * side + 1) * n + i] = 0
+            if is_congested:
+                own = v[side * n + i]
+                if not is_directed or (top[i] > 0) == (side == 0):
+                    own = 0.0 if own * top[i] < 0 and not is_directed else own
+                    out[2 * side * n + i] += demand[side] * supply[1 - side] - own
+                out[(2 * side + 1) * n + i] = max(1 - factor[side] - room * factor[1 - side], 0.0)

@@ -228,3 +228,29 @@ def ramps(out: Array, rows: Array, push: Array, diffusion: Array, blend: float) 
         out[1] = linear + (gains * share * selectivity).sum(axis=-2)
         out[2] = bend + widening * (gains * share * (blend * (1 - share) - 1)).sum(axis=-2)
         out[3:] = [(bends * pair).sum(axis=-2) for pair in (selectivity**2, selectivity * across, across**2)]
+
+
+def jams(
+    planes: Array,
+    velocities: Array,
+    densities: Array,
+    peak: Array,
+    critical: Array,
+    steepness: Array,
+    is_fixed: bool,
+    is_directed: bool,
+    room: float,
+    least: float,
+) -> None:
+    """`Diagram.add_jams`, whose module gives the formulas. The `peak` v(c) is zero on the edges that have none."""
+    speeds, waves = np.abs(velocities) + _TINY, densities * steepness * np.abs(peak)
+    is_above = (densities > critical) | (not is_fixed)
+    is_congested = (peak != 0) & (is_above | (speeds < waves)).any(axis=0)
+    fullness = np.maximum(densities / critical, 1) if is_fixed else 1.0
+    demand = np.where(is_above, peak / fullness, velocities)
+    supply = np.where(is_above, np.maximum(fullness * velocities / np.where(peak != 0, peak, 1), least), 1)
+    is_reversed = (velocities * peak < 0) & (not is_directed)
+    acts = np.array([peak > 0, peak < 0]) | (not is_directed)
+    planes[:, 0] += (is_congested & acts) * (demand * supply[::-1] - velocities * ~is_reversed)
+    factor = speeds / np.maximum(waves, speeds)
+    planes[:, 1] = is_congested * np.maximum(1 - factor - room * factor[::-1], 0)

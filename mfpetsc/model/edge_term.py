@@ -117,7 +117,8 @@ class _Sides:
     seen: list[_Coupling]
     values: Array
     peak: _Coupling
-    jam: Jam | None
+    jam: tuple[Array, Array] | None
+    """Both densities, and v(c)."""
 
 
 class _Congested(_Shared):
@@ -132,6 +133,7 @@ class _Congested(_Shared):
         self._alone: _Coupling = dict.fromkeys(self._densities, np.full(self._grid.shape, population.floor))
         self._last_sides: _Sides | None = None
         self._diagram: Diagram | None = None
+        self._peak_value: Array | None = None
         if "rho" in self._densities:
             circumstances = _CIRCUMSTANCES if component.uses_time or self._integrals else _CIRCUMSTANCES[:1]
             laws = [partial(self._law, time * population.level.times[-1], value) for time, value in circumstances]
@@ -141,11 +143,17 @@ class _Congested(_Shared):
             least = found.critical[found.is_peaked].min(initial=np.inf)
             lowered, moves = population.team.max(np.array([-least, not found.is_fixed]))
             self.critical_density = -float(lowered)
-            self._diagram = replace(found, is_fixed=not moves) if lowered > -np.inf else None
+            has_walkers = population.level.problem.has_walkers
+            self._diagram = replace(found, is_fixed=not moves, is_cautious=has_walkers) if lowered > -np.inf else None
 
     def _law(self, time: float, integral: float, density: Array) -> tuple[Array, Array]:
         integrals = dict.fromkeys(self._integrals, np.full(density.shape, integral))
         return self.component.probe(time, self._alone | integrals | {"rho": density})
+
+    def _at_peak(self, time: float, coupling: _Coupling) -> Array:
+        if self._peak_value is None or self.component.uses_time or self._integrals:
+            self._peak_value = self._grid.zeros + self.component(time, coupling)
+        return self._peak_value
 
     def _sides(self, frozen: Frozen) -> _Sides:
         if self._last_sides is None or self._last_sides.frozen is not frozen:
@@ -156,7 +164,7 @@ class _Congested(_Shared):
             values[0], values[1] = (self.component(frozen.time, side) for side in seen)
             if diagram and (not diagram.is_fixed or max(np.max(side["rho"]) for side in seen) > diagram.onset):
                 peak = shared | self._alone | {"rho": diagram.critical}
-                jam = Jam(diagram, np.array([side["rho"] for side in seen]), values, self.component(frozen.time, peak))
+                jam = np.array([side["rho"] for side in seen]), self._at_peak(frozen.time, peak)
             self._last_sides = _Sides(frozen, seen, values, peak, jam)
         return self._last_sides
 
@@ -166,8 +174,8 @@ class _Congested(_Shared):
         sides, (ahead, behind) = self._sides(frozen), coefficients.congestion[self._axis]
         planes = np.zeros((2, 1 + bool(self._diagram), *self._grid.shape))
         np.subtract(sides.values, self._means(frozen).value, out=planes[:, 0])
-        if jam := sides.jam:
-            planes.reshape(2, 2, -1)[..., jam.edges] += np.stack([jam.upwind - jam.velocity, jam.narrowing], axis=1)
+        if sides.jam and self._diagram:
+            self._diagram.add_jams(planes, sides.values, *sides.jam)
         for face, own in ((ahead, planes[0]), (behind, self._grid.behind(planes[1], self._axis))):
             for plane, values in zip((self._plane, NARROWING), own, strict=False):
                 face[plane] += values
@@ -179,7 +187,7 @@ class _Congested(_Shared):
         planes[1] = grid.ahead(planes[1], axis)
         by_values, by_density, by_peak = planes[:, 0].copy(), np.zeros(sides.values.shape), np.zeros(grid.shape)
         by_mean = sensitivity.by_axis[axis, self._plane] - by_values[0] - by_values[1]
-        if jam := sides.jam:
+        if jam := sides.jam and self._diagram and Jam(self._diagram, sides.jam[0], sides.values, sides.jam[1]):
             pulled = jam.pull_back(*planes.reshape(2, 2, -1)[..., jam.edges].swapaxes(0, 1))
             by_density.reshape(2, -1)[:, jam.edges], by_values.reshape(2, -1)[:, jam.edges], by_peak.flat[jam.edges] = (
                 pulled

@@ -29,15 +29,19 @@ class Exits(ModelTerm):
             k: population.at_points(replace(term, node=substituted(term.node, thin)))
             for k, term in population.definition.exchange.factors.items()
         }
+        self._distinct = {factor.term.node: factor for factor in self._factors.values()}
+        self._last: tuple[Frozen | None, list[Array]] = None, []
         self.reads_density = any(factor.reads_density for factor in self._factors.values())
         self.is_steady = all(own.is_steady for own in (*self._costs.values(), *self._factors.values()))
 
     def _at(self, values: Values, cells: Array) -> Array:
-        return np.broadcast_to(values, self.grid.shape).flat[cells]
+        is_whole = np.shape(values) == self.grid.shape
+        return np.take(values if is_whole else np.broadcast_to(values, self.grid.shape), cells)
 
     def factors(self, frozen: Frozen) -> dict[int, Values]:
-        """Of the exits whose β is not one number."""
-        return {k: rate_of(self.population, factor, frozen, self._at_exits) for k, factor in self._factors.items()}
+        """Of the exits whose β is not one number. Many may have the same."""
+        found = {node: rate_of(self.population, own, frozen, self._at_exits) for node, own in self._distinct.items()}
+        return {k: found[factor.term.node] for k, factor in self._factors.items()}
 
     def tolls(self, time: float) -> dict[int, Values]:
         """What a unit of mass pays at the exits that have a cost."""
@@ -45,8 +49,10 @@ class Exits(ModelTerm):
 
     def leaks(self, frozen: Frozen) -> list[Array]:
         """By exit, the rates at which its cells lose mass."""
-        factors = self.factors(frozen)
-        return [rates * self._at(factors.get(k, 1.0), cells) for k, (cells, rates) in enumerate(self._room.leaks)]
+        if self._last[0] is not frozen:
+            factors, plain = self.factors(frozen), enumerate(self._room.leaks)
+            self._last = frozen, [rates * self._at(factors.get(k, 1.0), cells) for k, (cells, rates) in plain]
+        return self._last[1]
 
     def add(self, frozen: Frozen, coefficients: Coefficients) -> None:
         tolls = self.tolls(frozen.time)

@@ -20,6 +20,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+import mfpetsc.loops as loops
 from mfpetsc.arrays import Array, Values
 
 Law = Callable[[Array], tuple[Array, Array]]
@@ -33,6 +34,7 @@ _BELOW, _BEYOND = np.linspace(0.15, 0.95, 9), np.geomspace(2**0.125, 8, 24)
 _ROOM = 4
 """The multiple of the other cell's factor that is added to a selectivity's. Upwind moves make long steps unstable in a
 jam, and a search profits from that. So they are kept out of one that is below five sixths of its density."""
+_NO_BOUND = -1e100
 _SAME = 1e-3
 """Critical densities that differ by a smaller share count as one."""
 
@@ -94,6 +96,9 @@ class Diagram:
     is_directed: bool
     """Whether v has a direction of its own, as a drift has. A move against it sees no peak."""
 
+    is_cautious: bool = False
+    """Whether θ narrows all through a jam, as it does for such a v. That needs substeps which keep the jam stable."""
+
     @classmethod
     def find(cls, laws: Sequence[Law], peak: float, is_open: Array, is_fixed: bool, is_directed: bool) -> "Diagram":
         """From one term's `laws` under different circumstances. `peak` is that of the initial density."""
@@ -106,9 +111,23 @@ class Diagram:
         onset = min(_onset(law, critical, steepness) for law in laws)
         return cls(is_peaked, critical, steepness, onset, is_fixed, is_directed)
 
+    @property
+    def room(self) -> float:
+        return 0 if self.is_directed or self.is_cautious else _ROOM
+
+    @property
+    def least_supply(self) -> float:
+        """Beyond the jam density a drift points the other way, and a selectivity serves the opposite control."""
+        return _NO_BOUND if self.is_directed else TRICKLE
+
+    def add_jams(self, planes: Array, velocities: Array, densities: Array, at_peak: Array) -> None:
+        """By cell, add what a jam changes in the upwind move's velocity, and write the share by which θ narrows."""
+        settings = self.is_fixed, self.is_directed, self.room, self.least_supply
+        loops.jams(planes, velocities, densities, at_peak * self.is_peaked, self.critical, self.steepness, *settings)
+
 
 class Jam:
-    """The edges of a diagram that are congested, given both cells' densities and velocities, and v(c)."""
+    """The derivative of `add_jams` on the edges that are congested."""
 
     def __init__(self, diagram: Diagram, densities: Array, velocities: Array, at_peak: Values) -> None:
         congested = diagram.is_peaked
@@ -120,37 +139,26 @@ class Jam:
         self._peak = peak = np.broadcast_to(at_peak, congested.shape).flat[edges]
         self._critical, self._steepness = diagram.critical.flat[edges], diagram.steepness.flat[edges]
         self._density = density = densities.reshape(2, -1)[:, edges]
-        self.velocity = velocity = velocities.reshape(2, -1)[:, edges]
+        self._velocity = velocity = velocities.reshape(2, -1)[:, edges]
         self._is_fixed = diagram.is_fixed
         self._acts = np.array([peak > 0, peak < 0]) | (not diagram.is_directed)
         self._is_above = (density > self._critical) | (not diagram.is_fixed)
         self._fullness = np.maximum(density / self._critical, 1) if diagram.is_fixed else np.ones(density.shape)
         self._demand = np.where(self._is_above, peak / self._fullness, velocity)
-        # Beyond the jam density a drift points the other way, and a selectivity serves the opposite control.
-        self._least = -np.inf if diagram.is_directed else TRICKLE
+        self._least = diagram.least_supply
         self._supply = np.where(self._is_above, np.maximum(self._fullness * velocity / peak, self._least), 1)
         self._is_reversed = (velocity * peak < 0) & (not diagram.is_directed)
         self._wave = np.maximum(density * self._steepness * np.abs(peak), np.abs(velocity) + 1e-300)
         self._factor = (np.abs(velocity) + 1e-300) / self._wave
-        self._room = 0 if diagram.is_directed else _ROOM
-
-    @property
-    def upwind(self) -> Array:
-        """The velocity of each cell's move towards the other."""
-        moving = self._demand * self._supply[::-1] + self.velocity * self._is_reversed
-        return np.where(self._acts, moving, self.velocity)
-
-    @property
-    def narrowing(self) -> Array:
-        return np.maximum(1 - self._factor - self._room * self._factor[::-1], 0)
+        self._room = diagram.room
 
     def pull_back(self, by_upwind: Array, by_narrowing: Array) -> tuple[Array, Array, Array]:
-        """From the derivatives in those two, the ones in the densities, the velocities and v(c)."""
-        peak, velocity, fullness, is_above = self._peak, self.velocity, self._fullness, self._is_above
+        """From the derivatives in its two planes, the ones in the densities, the velocities and v(c)."""
+        peak, velocity, fullness, is_above = self._peak, self._velocity, self._fullness, self._is_above
         by_moving = by_upwind * self._acts
         by_demand = by_moving * self._supply[::-1]
         by_supply = (by_moving * self._demand)[::-1] * (is_above & (self._supply > self._least))
-        by_narrowing = by_narrowing * (self.narrowing > 0)
+        by_narrowing = by_narrowing * (self._factor + self._room * self._factor[::-1] < 1)
         by_wave = (by_narrowing + self._room * by_narrowing[::-1]) / self._wave
         by_velocity = by_upwind - by_moving * ~self._is_reversed + by_demand * ~is_above
         by_velocity += by_supply * fullness / peak - by_wave * np.sign(velocity)

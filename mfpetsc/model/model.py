@@ -51,6 +51,7 @@ class Model(Owner):
         is_constant = not (self._varying or self._is_discounted)
         self._constant = Hamiltonian(population, self._steady, self._gamma) if is_constant else None
         self.reads_density = bool(self._coupled)
+        self.has_capacities = any(isinstance(term, Exits) for term in self._coupled)
         self.critical_density = min(term.critical_density for term in self.terms)
         self.reads_linearly = all(term.reads_linearly for term in self._coupled)
         self.controls: ControlSet | None = None

@@ -5,7 +5,6 @@ import numpy as np
 from mfpetsc.model.edge_term import EdgeTerm
 from mfpetsc.model.fundamental_diagram import TRICKLE
 from mfpetsc.model.term import SELECTIVITY
-from mfpetsc.problem.definition.schema import Population
 from mfpetsc.problem.expressions.calculus import evaluate
 from mfpetsc.space.level import DiscretePopulation
 
@@ -31,10 +30,11 @@ def jam_density(population: DiscretePopulation) -> float | None:
     return float(densities[0])
 
 
-def _only_control_compresses(own: Population) -> bool:
-    """Then, by the maximum principle, the density never passes a jam density."""
-    drifts = (own.interaction, *own.drift)
-    return all(term.is_zero for term in drifts) and not any(term.names - {"t"} for term in own.sigma)
+def ceiling(population: DiscretePopulation) -> float | None:
+    """The jam density, if only the control compresses the mass. By the maximum principle it is then never passed."""
+    own = population.definition
+    is_passive = all(term.is_zero for term in (own.interaction, *own.drift))
+    return jam_density(population) if is_passive and not any(term.names - {"t"} for term in own.sigma) else None
 
 
 class Selectivity(EdgeTerm):
@@ -46,5 +46,5 @@ class Selectivity(EdgeTerm):
     plane = SELECTIVITY
 
     def __init__(self, population: DiscretePopulation) -> None:
-        jam = jam_density(population) if _only_control_compresses(population.definition) else None
+        jam = ceiling(population)
         super().__init__(population, population.definition.selectivity, jam and (1 - TRICKLE) * jam)

@@ -9,6 +9,7 @@ from mfpetsc.arrays import Array
 from mfpetsc.errors import InputError
 from mfpetsc.model.functional import Functional
 from mfpetsc.model.model import Model
+from mfpetsc.model.selectivity import ceiling
 from mfpetsc.model.states import States
 from mfpetsc.model.switching import Switching
 from mfpetsc.model.term import Derivative, Frozen, ModelTerm
@@ -31,7 +32,8 @@ class System(Owner):
         super().__init__()
         self._couplings = couplings
         self._level = level = couplings.level
-        self.is_game = level.problem.game
+        problem = level.problem
+        self.is_game = problem.game
         self.models: list[Model] = []
         with self.building():
             for population, coupling in zip(level.populations, couplings(level.initial), strict=True):
@@ -47,6 +49,12 @@ class System(Owner):
         self.is_damped = any(model.damping for model in self.models)
         self.is_congested = any(model.is_congested for model in self.models)
         self.can_jam = any(model.critical_density < np.inf for model in self.models)
+        self.has_capacities = any(model.has_capacities for model in self.models)
+        self.has_queues = self.has_capacities or (self.can_jam and problem.has_walkers)
+        """Whether walkers may have to wait for a door."""
+        self.is_local = all(source.is_density for source in problem.couplings.values())
+        self.is_local &= not (self.is_damped or problem.is_open or problem.states)
+        """Whether agents feel nothing but the densities beside them, and those not in the noise or in their lives."""
         self.running = Functional(couplings, ([term.running for term in model.terms] for model in self.models), True)
         """The running cost that the Hamiltonians do not hold."""
         self.terminal = Functional(couplings, ([term.terminal for term in model.terms] for model in self.models), True)
@@ -65,6 +73,11 @@ class System(Owner):
                 if not (controls.region.movable.all() and controls.is_convex(values)):
                     return False
         return self.running.is_convex() and self.terminal.is_convex()
+
+    @cached_property
+    def jam_densities(self) -> Array:
+        """By population, one that only an error of the substeps can pass, or infinity."""
+        return np.array([ceiling(population) or np.inf for population in self._level.populations])
 
     @cached_property
     def has_responses(self) -> bool:

@@ -24,6 +24,7 @@ from mfpetsc.formulations.formulation import Formulation, Start
 from mfpetsc.formulations.game import Game
 from mfpetsc.formulations.market import initial_doubts
 from mfpetsc.formulations.planner import Planner
+from mfpetsc.formulations.queueing import Queueing, has_queues
 from mfpetsc.formulations.search import Search
 from mfpetsc.formulations.stiff_target import StiffTarget, has_stiff_target
 from mfpetsc.methods.conservative.estimate import Estimate
@@ -49,6 +50,8 @@ _NEARLY_SOLVED = 10
 
 
 def formulate(session: Session[Conservative]) -> Formulation:
+    if has_queues(session.finest):
+        return Queueing(session)
     players = Game(session) if session.specification.game else Planner(session)
     return Bridge(session, players) if session.specification.has_final else players
 
@@ -268,13 +271,13 @@ class _Run(Owner):
             for level, (sample, error) in self.minima.items()
             if error <= NEAR * largest(sample.costs - mended.costs)
         }
-        readings = self.progress.readings
+        readings, unsought = self.progress.readings, self.formulation.unsought(search)
         estimate = Estimate(
             self.session, self.stages, search.flow, mended.costs, known, solver, partial(self._offer, False)
         )
         bar = estimate.bar(mended.error, search.error + offset)
         self.progress.readings = readings if status == "interrupted" else {}  # Only a settled flow's may serve again.
-        return bar
+        return bar and bar.widened(unsought)
 
     def _outcome(self, best: Flow, status: str, hint: str | None) -> Outcome:
         search = self.search

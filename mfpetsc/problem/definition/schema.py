@@ -359,6 +359,13 @@ class Specification:
         return any(population.final for population in self.populations)
 
     @property
+    def has_walkers(self) -> bool:
+        """Whether agents who hinder each other make for exits, with a speed limit or the like, or a capacity."""
+        is_congested = any("rho" in term.names for own in self.populations for term in (*own.selectivity, *own.drift))
+        is_limited = not self.is_quadratic or any(own.exchange.factors for own in self.populations)
+        return bool(self.exits) and is_congested and is_limited
+
+    @property
     def has_constants(self) -> bool:
         return any(control.depends_on == NOTHING for own in self.populations for control in own.controls)
 
