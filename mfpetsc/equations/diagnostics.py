@@ -10,6 +10,7 @@ from mfpetsc.equations.flow import Flow
 from mfpetsc.equations.local_error import is_unresolved
 from mfpetsc.geometry.survey import walled_off
 from mfpetsc.model.selectivity import jam_density
+from mfpetsc.problem.expressions.calculus import evaluate
 
 _SAMPLED_STEPS = 8
 UPWINDING, _NO_NOISE = 2, 100
@@ -18,6 +19,8 @@ _MOST_MOVED = 0.4
 """The share of the mass that may change its place in one step."""
 _OVERFILLED = 1.1
 """The multiple of a jam density that the frozen density explains."""
+_HASTY = 1.15
+"""The multiple of the peak flow that a little noise explains."""
 _SPANS, _IDLE, _FEW = 10, 0.1, 0.01
 """Exits are idle if the last of so many spans of time has this share of the busiest one's flow. So few may stay."""
 
@@ -73,6 +76,26 @@ def doubts(chain: Chain, flow: Flow) -> Iterator[str]:
             yield (
                 f"the density reaches {peak:.3g}, and {population.definition.key('model.selectivity')} changes sign "
                 f"at {jam:.3g}. Raise time.steps, and write max(..., 0) if the control should not act backwards"
+            )
+
+
+def hasty_exits(chain: Chain, flow: Flow) -> Iterator[str]:
+    """That an exit passes more than walkers at their limit could bring to it."""
+    own, (population, *others) = chain.problem.populations[0], chain.level.populations
+    critical, selectivity = chain.models[0].critical_density, own.selectivity[0]
+    is_plain = selectivity.names == {"rho"} and all(term.is_zero for term in (*own.drift, own.interaction))
+    if others or not (
+        flow.departures and is_plain and own.controls.limit * critical < np.inf and own.gamma is not None
+    ):
+        return
+    peak = own.controls.limit * critical * float(evaluate(selectivity.node, {"rho": critical}))
+    lengths, spans = chain.team.sum(population.room.lengths), np.linspace(0, chain.horizon, _SPANS + 1)
+    for index, (door, length, left) in enumerate(zip(chain.problem.exits, lengths, flow.departures[1].T, strict=True)):
+        most = np.diff(np.interp(spans, flow.departures[0], left)).max() / spans[1] / (length or np.inf)
+        if most > _HASTY * peak:
+            yield (
+                f"{door.name or f'exit {index}'} passes {most:.3g} per unit of time and of rim, and walkers bring at "
+                f"most {peak:.3g}. The mesh and the noise widen it. Give it a capacity"
             )
 
 

@@ -8,7 +8,7 @@ The exact adjoint of the forward sweep is neither. It needs every substep, and h
 times all the waiting behind that door, which hides the slope that a walker should follow.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,10 +17,15 @@ from mfpetsc.arrays import Array
 from mfpetsc.equations.adjoint import Linearised
 from mfpetsc.equations.chain import Chain
 from mfpetsc.equations.flow import Flow
+from mfpetsc.model.control_terms import VALUE
+from mfpetsc.model.general_hamiltonian import GeneralHamiltonian
+from mfpetsc.model.model import AnyHamiltonian
 from mfpetsc.model.term import Coefficients, Frozen, Moments
 from mfpetsc.parallel.petsc import stage
 from mfpetsc.space.couplings import Pulled
 
+_EMPTY, _ACCURACY = 1e-3, 0.1
+"""The share of the initial peak below which a cell is empty, and that of the way by which a minimiser may be off."""
 _NUDGE = 1e-4
 """The share of the initial peak by which a density is changed for a difference."""
 
@@ -51,8 +56,8 @@ class _Generator:
         return np.asarray(jumping - self.losses * value + self.effort + self.coefficients.cost)
 
 
-def _of_agents(chain: Chain, frozen: Frozen, control: Array) -> _Generator:
-    hamiltonian, jumps = chain.models[0].hamiltonian(frozen), np.empty((2, *chain.cells.area.shape))
+def _of_agents(chain: Chain, hamiltonian: AnyHamiltonian, control: Array) -> _Generator:
+    jumps = np.empty((2, *chain.cells.area.shape))
     effort, crossing = hamiltonian.rates(control, *jumps)
     return _Generator(jumps, hamiltonian.loss(control), hamiltonian.coefficients, effort, crossing)
 
@@ -67,10 +72,8 @@ def _of_waves(chain: Chain, flow: Flow, k: int, frozen: Frozen, control: Array, 
     for colour in (0, 1):
         change = nudges * (sum(grid.indices) % 2 == colour) * holding
         (coupling,) = chain.couplings((density + change)[None], given=given)
-        other, changed = (
-            _of_agents(chain, replace(frozen, coupling=coupling), control),
-            masses + change * chain.cells.volume,
-        )
+        other = _of_agents(chain, chain.models[0].hamiltonian(replace(frozen, coupling=coupling)), control)
+        changed = masses + change * chain.cells.volume
         forward, backward = other.jumps * changed - agents.jumps * masses
         for axis in grid.axes:
             ends = change + grid.ahead(change, axis)
@@ -95,37 +98,73 @@ def _wasted(chain: Chain, velocity: Array, rises: Array, effort: Array) -> Array
     return np.asarray(effort * (1 - gain.sum(axis=0) / (2 * effort + 1e-200)).clip(0, 1) ** 2)
 
 
+def _pieces(chain: Chain, flow: Flow) -> Iterator[tuple[int, int, Frozen]]:
+    """With their steps, the last first. Each is frozen at its mean density."""
+    pieces = chain.uncut
+    for j in reversed(range(len(pieces))):
+        density = flow.between(*flow.schedule.starts[j : j + 2]).clip(0, chain.system.jam_densities[0])
+        given = flow.nodes.course.over(pieces.owner[j]) if flow.nodes.course else None
+        yield j, pieces.owner[j], Frozen(pieces.times[j], pieces.lengths[j], chain.couplings(density, given=given)[0])
+        chain.on_step("backward", len(pieces) - j, len(pieces))
+
+
+def _advance(chain: Chain, waves: _Generator, frozen: Frozen, later: Array, tolerance: float) -> Array:
+    charge = chain.system.marginal(chain.system.running, frozen.time, frozen.density[None])[0]
+    chain.steppers[0].load(waves, later, frozen.length, charge=charge)
+    return chain.steppers[0].advance(later, tolerance)
+
+
 def kinematic_sweep(
     chain: Chain, fine: Flow, flow: Flow, final: Array, tolerance: float, collect: Callable[[Linearised], None]
 ) -> None:
     """As `adjoint_sweep`, for the `flow` of one population without substeps, at the densities of the `fine` one."""
-    system, pieces, holding = chain.system, chain.uncut, chain.level.holding
+    holding = chain.level.holding
     adjoint, feedback = np.empty_like(flow.density), np.zeros(flow.density[1:].shape, np.float32)
     adjoint[-1] = final * holding + chain.tolls(chain.horizon, flow.density[-1], flow.nodes.final)
     later, haste = adjoint[-1, 0], np.zeros(4)
     with stage("backward"):
-        for j in reversed(range(len(pieces))):
-            k, length = pieces.owner[j], pieces.lengths[j]
-            density = fine.between(*fine.schedule.starts[j : j + 2]).clip(0, system.jam_densities[0])
-            (coupling,) = chain.couplings(density, given=flow.nodes.course.over(k) if flow.nodes.course else None)
-            frozen, control = Frozen(pieces.times[j], length, coupling), flow.control[k, 0].astype(float)
-            agents = _of_agents(chain, frozen, control)
+        for j, k, frozen in _pieces(chain, fine):
+            control, hamiltonian = flow.control[k, 0].astype(float), chain.models[0].hamiltonian(frozen)
+            agents = _of_agents(chain, hamiltonian, control)
             waves = _of_waves(chain, flow, k, frozen, control, agents)
-            charge = system.marginal(system.running, frozen.time, density)[0]
-            chain.steppers[0].load(waves, control, length, charge=charge)
-            earlier = chain.steppers[0].advance(later, tolerance)
-            value, occupancy = (earlier + later) / 2, length * density[0] * chain.cells.volume
+            earlier = _advance(chain, waves, frozen, later, tolerance)
+            value, occupancy = (earlier + later) / 2, frozen.length * frozen.density * chain.cells.volume
             rises = chain.rises(value)
-            feedback[k, 0] += length * holding[0] * (waves.drift_of(value, rises) - agents.drift_of(value, rises))
-            moments, hamiltonian = (
-                Moments(rises * occupancy, occupancy, value * occupancy),
-                system.models[0].hamiltonian(frozen),
+            feedback[k, 0] += (
+                frozen.length * holding[0] * (waves.drift_of(value, rises) - agents.drift_of(value, rises))
             )
-            collect(Linearised(j, 0, frozen, hamiltonian, control, moments, value, agents.effort, Pulled()))
             wasted = _wasted(chain, hamiltonian.motion(control)[0], rises, agents.effort)
             haste += [np.vdot(own, occupancy) for own in (wasted, agents.effort, (control**2).sum(axis=0), holding[0])]
+            moments = Moments(rises * occupancy, occupancy, value * occupancy)
+            collect(Linearised(j, 0, frozen, hamiltonian, control, moments, value, agents.effort, Pulled()))
             adjoint[k, 0] = later = earlier
-            chain.on_step("backward", len(pieces) - j, len(pieces))
     chain.team.check()
     wasted, effort, squares, inside = chain.team.sum(haste)
     flow.adjoint, flow.feedback, flow.haste = adjoint, feedback, (wasted, effort, squares / (inside + 1e-300))
+
+
+def turns(chain: Chain, flow: Flow, least: float, tolerance: float) -> tuple[Array, Array]:
+    """The global minimisers of H, and by step and cell what they gain per mass and time, if that is at `least` so much.
+
+    Empty cells count as having turned already, with an infinite gain. So ψ finds its way into a dead end within one
+    sweep. The flow must have its adjoint.
+    """
+    assert flow.adjoint is not None
+    best, gains = np.array(flow.control, np.float32), np.zeros(flow.density[1:].shape, np.float32)
+    later, empty = flow.adjoint[-1, 0], _EMPTY * chain.level.populations[0].initial_peak
+    with stage("response"):
+        for _, k, frozen in _pieces(chain, flow):
+            control, hamiltonian = flow.control[k, 0].astype(float), chain.models[0].hamiltonian(frozen)
+            assert isinstance(hamiltonian, GeneralHamiltonian)
+            value = later + (flow.adjoint[k, 0] - flow.adjoint[k + 1, 0]) / 2
+            rises = chain.rises(value)
+            best[k, 0] = turned = hamiltonian.best(rises, control, True, {VALUE: value}, _ACCURACY)
+            gain = np.subtract(
+                *(_of_agents(chain, hamiltonian, own).drift_of(value, rises) for own in (control, turned))
+            )
+            gains[k, 0] = np.where(gain > least, np.where(frozen.density < empty, np.inf, gain), 0)
+            control = np.where(np.isinf(gains[k, 0]), turned, control)
+            waves = _of_waves(chain, flow, k, frozen, control, _of_agents(chain, hamiltonian, control))
+            later = _advance(chain, waves, frozen, later, tolerance)
+    chain.team.check()
+    return best, gains

@@ -6,7 +6,6 @@ own densities and exits. Both are far cheaper to find than the local time error.
 """
 
 import math
-from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -70,21 +69,33 @@ def _overfull(chain: Chain, flow: Flow) -> Array:
 
 
 def _door_errors(chain: Chain, flow: Flow) -> Array:
-    """By piece, the most that an exit's flow misses that at the true density, as a share of its largest."""
-    schedule = flow.schedule
-    errors = np.zeros((len(schedule), len(chain.problem.exits)))
+    """By piece, the most that an exit's flow lies beyond those at the substeps' two ends, as a share of its largest."""
+    schedule, lengths = flow.schedule, chain.uncut.lengths[:, None]
+    at_nodes = np.zeros((2, len(schedule), len(chain.problem.exits)))
+    is_steady = not any(
+        "t" in term.names for own in chain.problem.populations for term in own.exchange.factors.values()
+    )
     for j, (start, end) in enumerate(pairwise(flow.nodes)):
-        frozen, middle = chain.freeze(schedule, j, flow.nodes), (start + end) / 2
-        couplings = chain.couplings(middle, given=chain.given(schedule, j, flow.nodes))
-        for model, held, coupling, masses in zip(
-            chain.models, frozen, couplings, middle * chain.cells.volume, strict=True
-        ):
-            rates = model.leaks(held), model.leaks(replace(held, coupling=coupling))
-            for k, ((cells, _), own, actual) in enumerate(zip(model.population.room.leaks, *rates, strict=True)):
-                errors[j, k] += held.length * (own - actual) @ masses.flat[cells]
+        at_nodes[0, j] = at_nodes[1, j - 1] if j and is_steady else _door_flows(chain, flow, j, start)
+        at_nodes[1, j] = _door_flows(chain, flow, j, end)
     chain.team.check()
     assert flow.departures
-    errors = np.abs(np.add.reduceat(chain.team.sum(errors), schedule.starts[:-1]))
-    flows = np.diff(flow.departures[1][schedule.starts], axis=0) / chain.uncut.lengths[:, None]
+    taken, ends = np.diff(flow.departures[1], axis=0), chain.team.sum(at_nodes) * schedule.lengths[:, None]
+    errors = np.abs(np.add.reduceat(taken - taken.clip(ends.min(axis=0), ends.max(axis=0)), schedule.starts[:-1]))
+    flows = np.add.reduceat(taken, schedule.starts[:-1]) / lengths
     largest = np.maximum(flows.max(axis=0), _DOOR * flows.max()) + 1e-300
-    return np.asarray((errors / largest).max(axis=1) / chain.uncut.lengths)
+    is_leaking = [math.isfinite(door.beta) for door in chain.problem.exits]
+    return np.asarray((is_leaking * errors / largest / lengths).max(axis=1))
+
+
+def _door_flows(chain: Chain, flow: Flow, j: int, density: Array) -> Array:
+    """This rank's part of each exit's, in substep j at this density."""
+    schedule, flows = flow.schedule, np.zeros(len(chain.problem.exits))
+    couplings = chain.couplings(density, given=chain.given(schedule, j, flow.nodes))
+    for model, coupling in zip(chain.models, couplings, strict=True):
+        masses, rates = (
+            coupling.density * chain.cells.volume,
+            model.leaks(Frozen(schedule.times[j], schedule.lengths[j], coupling)),
+        )
+        flows += [own @ masses.take(cells) for (cells, _), own in zip(model.population.room.leaks, rates, strict=True)]
+    return flows

@@ -202,7 +202,7 @@ class Estimate:
         if lost is None or lost[0] > max(_SPACE_MATTERS * abs(self._cost), own_error / 2):
             self._warn_of_narrow(narrow)
         if own.is_cramped and lost is None and error is not None:
-            error *= 2
+            error *= 1 if self._problem.has_walkers else 2  # A queue passes a gap at its true width on any mesh.
         elif own.is_cramped and lost is not None and lost[0] > max(_GAP_MATTERS * abs(self._cost), own_error):
             self._doubts.append("a gap in domain.obstacle, or an exit, is only a cell or two wide. Raise domain.points")
         return _largest_of([error, lost])
@@ -225,7 +225,12 @@ class Estimate:
         finer, is_resolved, is_sure, seemed = None, False, False, False
         for factor in _FINER:
             mesh = own.mesh.with_intervals([factor * n for n in own.mesh.intervals])
-            if is_sure or mesh.size > most_points(self._session, len(self._finest.schedule)):
+            substeps = (
+                factor * len(self._reference.flow.schedule)
+                if self._finest.schedule.has_jams
+                else len(self._finest.schedule)
+            )
+            if is_sure or mesh.size > most_points(self._session, substeps):
                 break
             if stands_in(geometry := lay_out(self._problem, mesh), own):
                 with suppress(InputError), self._session.build(geometry, times) as scheme:

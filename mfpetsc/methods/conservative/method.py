@@ -89,11 +89,12 @@ class ConservativeMethod(Method["Conservative"]):
         return linearise(scheme, control)
 
     def doubts(self, scheme: Conservative, outcome: Outcome) -> Iterator[str]:
-        from mfpetsc.equations.diagnostics import doubts, stayers
+        from mfpetsc.equations.diagnostics import doubts, hasty_exits, stayers
         from mfpetsc.equations.flow import Flow
 
         assert isinstance(outcome.trajectory, Flow)
         yield from doubts(scheme, outcome.trajectory)
+        yield from hasty_exits(scheme, outcome.trajectory)
         if outcome.status == "converged":
             yield from scheme.doubts(outcome.trajectory)
             yield from stayers(scheme, outcome.trajectory)

@@ -37,7 +37,7 @@ def minimum_on(
     with session.aside():
         search = formulation.search(other, start, own.goal.tolerance, session.progress.iterations + _MOST_ITERATIONS)
         formulation.enter(search)
-        if other.grid.mesh.size > own.scheme.grid.mesh.size:
+        if other.grid.mesh.size > own.scheme.grid.mesh.size and not other.system.has_queues:
             respond(search)  # It may show a valley that the problem's own mesh hides.
 
         if not other.problem.outputs and set(other.problem.solver.accuracy) <= {COST}:  # Or J alone is no guide.
