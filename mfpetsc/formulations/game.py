@@ -31,6 +31,8 @@ from mfpetsc.solvers.quasi_newton import Minimiser, RootFinder
 from mfpetsc.solvers.state import Solver
 
 _GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
+_IN_QUEUES = 50
+"""The tolerance counts so many times for walkers. Their places in a queue settle slowly, and hardly matter."""
 _ELSEWHERE = 0.1
 """The `distance` from which two equilibria count as different."""
 _RIVAL_TOLERANCE, _RIVAL_ITERATIONS = 1e-3, 40
@@ -79,6 +81,9 @@ class Game(Formulation):
 
     def goal(self, scheme: Conservative, tolerance: float, last: int) -> Goal:
         """Other grids serve only with their costs, of which a stiff coupling's residual says little."""
+        tolerance = max(
+            tolerance, min(_IN_QUEUES * self.session.specification.solver.tolerance, 1.0) * scheme.problem.has_walkers
+        )
         return Goal(tolerance, last, is_stationary=False, counts_residual=scheme is self.session.finest)
 
     def complaint(self, search: Search) -> str:

@@ -119,6 +119,8 @@ class ControlSet:
         is_beyond = (crossings >= steps) & (own.depends_on == POSITION)
         is_beyond[:, -1] = True
         caps = np.take_along_axis(values, is_beyond.argmax(axis=1)[:, None], axis=1)
+        if self.region.has_ball:  # It needs no cap.
+            caps = 2 * self.region.radius * np.array([[-1], [1]])
         lower, upper = np.where(np.isfinite(self._ends[:, index]), self._ends[:, index], caps).ravel()
         return scale, lower, upper
 

@@ -112,6 +112,7 @@ class ConservativeMethod(Method["Conservative"]):
             yield "there is no error bar, since no other grid could be solved. Raise domain.points and time.steps"
         unfitted = outcome.idle.cost if outcome.idle and scheme.problem.has_constants else 0.0
         size = max(abs(cost), _PERFECT_FIT * abs(unfitted))
+        size *= 1 + scheme.problem.has_walkers  # Their scheme is of first order on any mesh that a plan can afford.
         if bar and bar.space + bar.time > max(_WIDE_BAR * size, _NO_COST * scheme.level.mass):
             parts = {"domain.points": bar.space, "time.steps": bar.time}
             keys = " and ".join(key for key, part in parts.items() if part > sum(parts.values()) / 4)

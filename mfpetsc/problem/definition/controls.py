@@ -37,7 +37,7 @@ def declared_controls(holder: Entry, dimension: int, place: Collection[str]) -> 
     controls = (Control(name, word, kind, *ends, start.term(variables[kind])) for name, word, kind, ends, start in each)
     if (keep_inside := table.get("keep_inside", False).flag()) and POSITION not in kinds:
         raise table.get("keep_inside").error("it binds each agent's own control, and all these have depends_on")
-    return Controls(tuple(controls), limit, is_named, keep_inside)
+    return Controls(tuple(controls), limit, is_named, keep_inside, "limit" in table)
 
 
 def _names(entry: Entry, taken: set[str]) -> list[str]:

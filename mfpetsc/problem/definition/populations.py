@@ -144,11 +144,13 @@ def finished(problem: Specification) -> Specification:
         raise InputError(
             f"{price.clears.label}: the price '{price.name}' is used nowhere. Write it in a cost or a drift"
         )
+    general = replace(problem, is_quadratic=False)
     quadratic = tuple(filter(None, map(as_quadratic, problem.populations)))
     sources = (problem.couplings[name] for name in used & problem.couplings.keys())
     if len(quadratic) < len(problem.populations) or problem.balances or any(source.weight for source in sources):
-        return replace(problem, is_quadratic=False)
-    return replace(problem, populations=quadratic)
+        return general
+    is_walking = general.has_walkers and any(own.controls.has_limit for own in problem.populations)
+    return general if is_walking else replace(problem, populations=quadratic)
 
 
 def _ensure_confinable(problem: Specification, own: Population) -> None:

@@ -143,6 +143,8 @@ class Controls:
     limit: float
     is_named: bool
     keep_inside: bool = False
+    has_limit: bool = False
+    """Also if it has become the bounds of a single control."""
 
     def __iter__(self) -> Iterator[Control]:
         return iter(self.each)
