@@ -8,6 +8,7 @@ python benchmarks/field_bars.py
 import warnings
 
 import numpy as np
+from scipy.integrate import trapezoid
 
 import mfpetsc
 
@@ -24,7 +25,7 @@ GRIDS = {
 
 
 def solved(case: str, points: list[int], steps: int, factor: int) -> mfpetsc.Solution:
-    points = [factor * (n - 1) + 1 for n in points]
+    points = [factor * n if case == "traffic" else factor * (n - 1) + 1 for n in points]  # Its axis is periodic.
     settings = {"domain.points": points, "time.steps": factor * steps, "outputs.spread": "x^2 * rho"}
     return mfpetsc.solve(mfpetsc.load(case, settings))
 
@@ -37,7 +38,11 @@ def multiples(case: str, points: list[int], steps: int) -> list[float]:
     apart = np.abs(own.density - density).sum(axis=space).max() / density[0].sum()
     squares = ((own.control - truth.control[coarse]) ** 2).sum(axis=-1) * density
     spread = own.outputs["spread"][-1] - truth.outputs["spread"][-1]
-    errors = apart, np.sqrt(squares.sum() / density.sum()), abs(spread)
+    errors = (
+        apart,
+        np.sqrt(trapezoid(squares, own.t, axis=0).sum() / trapezoid(density, own.t, axis=0).sum()),
+        abs(spread),
+    )
     bars = found["density_error"], found["control_error"], found["outputs"]["spread"]["final_error"]
     return [error / bar for error, bar in zip(errors, bars, strict=True)]
 

@@ -4,8 +4,10 @@ A *reading* is a vector: each population's cost, the scalar figures, and the dis
 from those on the problem's own grid.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
+from typing import cast
 
 import numpy as np
 
@@ -17,18 +19,18 @@ from mfpetsc.problem.mesh import Mesh
 from mfpetsc.space.grid import Grid
 from mfpetsc.space.transfer import transfer_points
 
-_SLICES, _FIRST = 12, 3
+_SLICES, _FIRST = 13, 3
 """The fields are compared at so many times, and at so many first ones too, since ρ₀ may relax fast."""
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """It outlives its scheme. Its `controls` are those of some `spans` of time, and its `densities` at their ends."""
+    """It outlives its scheme. It has the `densities` at some `times`, and the `controls` at all but the last."""
 
     costs: Array
     scalars: Array
     mesh: Mesh
-    spans: Array
+    times: Array
     densities: Array
     controls: Array
     volumes: Array
@@ -37,11 +39,28 @@ class Sample:
     @classmethod
     def of(cls, scheme: Conservative, flow: Flow, costs: Array) -> "Sample":
         count = len(scheme.steps)
-        steps = np.union1d(np.linspace(0, count - 1, _SLICES).round().astype(int), np.arange(min(_FIRST, count)))
-        densities = np.array([flow.density[k + 1] for k in steps], np.float32)
-        controls = np.array([scheme.net_step(flow, k) for k in steps] if _is_steered(scheme, flow) else [], np.float32)
-        spans, volumes = scheme.times[np.column_stack([steps, steps + 1])], scheme.cells.volume * scheme.level.holding
-        return cls(costs, _scalars(scheme, flow), scheme.grid.mesh, spans, densities, controls, volumes)
+        nodes = np.union1d(np.linspace(0, count, _SLICES).round().astype(int), np.arange(min(_FIRST, count) + 1))
+        densities = np.array([flow.density[k] for k in nodes], np.float32)
+        controls = np.array(
+            list(map(_controls(scheme, flow), nodes[:-1])) if _is_steered(scheme, flow) else [], np.float32
+        )
+        volumes = scheme.cells.volume * scheme.level.holding
+        return cls(costs, _scalars(scheme, flow), scheme.grid.mesh, scheme.times[nodes], densities, controls, volumes)
+
+
+class _Net:
+    """The net control, each step of which is worked out when it is asked for."""
+
+    def __init__(self, scheme: Conservative, flow: Flow) -> None:
+        self._step = lru_cache(3)(partial(scheme.net_step, flow))
+
+    def __getitem__(self, k: int) -> Array:
+        return self._step(int(k))
+
+
+def _controls(scheme: Conservative, flow: Flow) -> Callable[[int], Array]:
+    """By node, as a result shows them. So an unresolved layer in time counts."""
+    return partial(Conservative.control_at_node, scheme, flow, cast(Array, _Net(scheme, flow)))
 
 
 def _is_steered(scheme: Conservative, flow: Flow) -> bool:
@@ -67,32 +86,29 @@ class Reference:
 
     def read(self, sample: Sample) -> Array:
         """The fields are compared at the sample's points."""
-        scheme, level, sums = self.scheme, self.scheme.level, np.zeros((len(sample.spans), 3))
+        scheme, level, times = self.scheme, self.scheme.level, sample.times
+        sums = np.zeros((len(times), 3))
         with Grid(sample.mesh, scheme.team, level.setting.layout) as grid:
-            densities = np.array([self._density(end) for end in sample.spans[:, 1]], np.float32)
+            densities = self._at(times, self.flow.density.__getitem__)
             missed = transfer_points(densities, scheme.grid, level.holding, grid) - sample.densities
             sums[:, 0] = (np.abs(missed) * sample.volumes).reshape(len(sums), -1).sum(axis=1)
             masses = sample.densities.clip(0) * sample.volumes
             sums[:, 1] = masses.reshape(len(sums), -1).sum(axis=1)
             if len(sample.controls):
-                controls = np.array([self._control(*span) for span in sample.spans], np.float32)
+                controls = self._at(times[:-1], _controls(scheme, self.flow))
                 missed = transfer_points(controls, scheme.grid, level.holding[:, None], grid) - sample.controls
-                sums[:, 2] = ((missed**2).sum(axis=2) * masses).reshape(len(sums), -1).sum(axis=1)
+                sums[:-1, 2] = ((missed**2).sum(axis=2) * masses[:-1]).reshape(len(missed), -1).sum(axis=1)
         scheme.team.check()
         apart, masses, squares = scheme.team.sum(sums).T
-        middles = sample.spans.mean(axis=1)
-        weights = np.diff([0, *(middles[1:] + middles[:-1]) / 2, scheme.horizon])
-        density = apart.max() / max(level.initial_masses.sum() * (not level.problem.is_stationary), masses.max())
-        return np.concatenate(
-            [sample.costs, sample.scalars, [density, np.sqrt(weights @ squares / (weights @ masses))]]
-        )
+        weights = np.diff([0, *(times[1:-1] + times[:-2]) / 2, times[-1], times[-1]])
+        density = apart[1:].max() / max(level.initial_masses.sum() * (not level.problem.is_stationary), masses.max())
+        control = np.sqrt(weights @ squares / (weights @ masses + 1e-300))
+        return np.concatenate([sample.costs, sample.scalars, [density, control]])
 
-    def _density(self, time: float) -> Array:
-        times, density = self.scheme.times, self.flow.density
-        place = float(np.interp(time, times, np.arange(len(times))))
-        return (1 - place % 1) * density[int(place)] + place % 1 * density[min(int(place) + 1, len(times) - 1)]
-
-    def _control(self, start: float, end: float) -> Array:
-        """The mean over a span of time."""
-        shares = np.diff(self.scheme.times.clip(start, end)) / (end - start)
-        return np.sum([shares[k] * self.scheme.net_step(self.flow, k) for k in np.flatnonzero(shares > 1e-9)], axis=0)
+    def _at(self, times: Array, at_node: Callable[[int], Array]) -> Array:
+        """Linear between the nodes."""
+        found = []
+        for place in np.interp(times, self.scheme.times, np.arange(len(self.scheme.times))).round(9):
+            node, share = int(place), place % 1
+            found.append((1 - share) * at_node(node) + share * at_node(node + 1) if share else at_node(node))
+        return np.array(found, np.float32)
