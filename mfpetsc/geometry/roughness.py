@@ -10,7 +10,7 @@ import numpy as np
 
 from mfpetsc.arrays import AXES, Array, Box, along, spread
 from mfpetsc.geometry.quadrature import MOST_PROBES, Function, extent, probe_rule
-from mfpetsc.problem.data.samples import Pixels, Samples
+from mfpetsc.problem.data.samples import Indicator, Pixels, Samples
 from mfpetsc.problem.definition.schema import Specification
 from mfpetsc.problem.expressions.calculus import degree
 from mfpetsc.problem.expressions.terms import Term
@@ -117,7 +117,7 @@ def can_be_rough(problem: Specification, names: Collection[str], mesh: Mesh) -> 
                 return True
         elif (
             name in AXES
-            or isinstance(source, Pixels)
+            or isinstance(source, Pixels | Indicator)
             or (isinstance(source, Term) and can_be_rough(problem, source.names, mesh))
         ):
             return True

@@ -1,8 +1,11 @@
 """Cut text into cells and read their numbers, however it was saved."""
 
 import csv
+import io
 import re
+from collections import deque
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -14,12 +17,29 @@ _NOT_FINITE = re.compile(r"[-+]?(?:nan|inf|infinity)", re.IGNORECASE)
 COMMENT = re.compile(r"\s*(#(?!N/A|NV|[A-Z/0]+[!?])|%|```|\"?(?i:sep)=)")
 """A spreadsheet's #DIV/0! is no comment: its row must not vanish in silence."""
 _GROUPED = r"[-+]?[1-9][0-9]{0,2}(?:%s[0-9]{3})+"
+_OPENS, _CLOSES = re.compile(r'(?:^|[,;\t|]) *"[^"]*$'), re.compile(r'[^"]*" *(?:[,;\t|]|$)')
+_LONGEST_CELL = 20
+"""In lines."""
 Row = tuple[int, list[str]]
 """A line's number, and its cells."""
 
 
 def is_blank(line: str) -> bool:
     return not line.strip(" \t,;|\"'")
+
+
+def logical_lines(text: str) -> Iterator[tuple[int, str]]:
+    """Numbered, and with the lines of a quoted cell joined."""
+    lines, ahead = enumerate((line.rstrip("\n") for line in io.StringIO(text)), 1), deque[tuple[int, str]]()
+    while found := ahead.popleft() if ahead else next(lines, None):
+        number, line = found
+        while line.count('"') % 2 and not COMMENT.match(line) and _OPENS.search(line.replace('""', "")):
+            ahead.extend(islice(lines, _LONGEST_CELL - len(ahead)))
+            last = next((k for k, (_, own) in enumerate(ahead) if '"' in own.replace('""', "")), None)
+            if last is None or not _CLOSES.match(ahead[last][1].replace('""', "")):
+                break
+            line = " ".join([line, *(ahead.popleft()[1] for _ in range(last + 1))])
+        yield number, line
 
 
 def is_number(cell: str) -> bool:

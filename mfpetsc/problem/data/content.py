@@ -1,8 +1,10 @@
 """The bytes of a data file, or of an array that stands for one. A result keeps them."""
 
 import io
+import re
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +14,7 @@ import numpy as np
 from mfpetsc.arrays import AXES
 from mfpetsc.errors import InputError
 from mfpetsc.problem import limits
+from mfpetsc.problem.data.foreign import foreign_format
 from mfpetsc.problem.text import read_bytes
 
 _SIGNATURES = {
@@ -26,7 +29,9 @@ _SIGNATURES = {
     b"II*\0": ".tif",
     b"MM\0*": ".tif",
 }
-PICTURES = (".png", ".jpg", ".gif", ".tif", ".bmp")
+PICTURES = (".png", ".jpg", ".gif", ".tif", ".bmp", ".pgm", ".pbm", ".ppm", ".pnm")
+_NETPBM = re.compile(rb"P[1-6](?:\r?\n|[ \t]*#)")
+"""A table's first row could start with P1 and a space, so such a picture needs its suffix."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +44,16 @@ class Content:
 
     def __str__(self) -> str:
         return self.label
+
+    @contextmanager
+    def reading(self, wanted: str) -> Iterator[None]:
+        """If the block fails on a format that is not read, name that. `wanted` is "table" or "polygons"."""
+        try:
+            yield
+        except InputError:
+            if advice := foreign_format(self.data, wanted):
+                raise InputError(advice) from None
+            raise
 
     @classmethod
     def of_array(cls, values: Any) -> "Content":
@@ -74,4 +89,6 @@ class Content:
         suffix = next((suffix for signature, suffix in _SIGNATURES.items() if start.startswith(signature)), text_suffix)
         if path.suffix.lower() == ".npy" or (path.suffix.lower() == ".bmp" and start.startswith(b"BM")):
             suffix = path.suffix.lower()
+        if _NETPBM.match(start) or (path.suffix.lower() in PICTURES[-4:] and re.match(rb"P[1-6]\s", start)):
+            suffix = ".pnm"
         return cls(read_bytes(path, text_limit if suffix == text_suffix else limits.DATA_BYTES), suffix, path.name)

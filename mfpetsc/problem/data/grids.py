@@ -9,9 +9,12 @@ import numpy as np
 from mfpetsc.arrays import AXES, Array, along
 from mfpetsc.errors import InputError
 from mfpetsc.problem.data.content import PICTURES, Content
+from mfpetsc.problem.data.coordinates import in_order, on_own_axes, unsure_order
 from mfpetsc.problem.data.matrices import read_matrix
+from mfpetsc.problem.data.pictures import stretch_of
 from mfpetsc.problem.data.samples import Pixels, Samples
 from mfpetsc.problem.data.tables import read_rows
+from mfpetsc.problem.data.units import METRES
 from mfpetsc.problem.mesh import Mesh
 
 LAYOUTS = ("image", "array")
@@ -26,6 +29,9 @@ class Arrangement:
     layout: str | None = None
     endpoint: tuple[bool, ...] | None = None
     variable: str | None = None
+    axes: str | None = None
+    """Those along which an array's indices run."""
+    unit: str | None = None
 
 
 def read_grid(
@@ -40,8 +46,17 @@ def read_grid(
     ):
         if _is_numbering(lines[0]) and not _is_numbering(lines[1]):
             warn(f"its first {name} counts up like labels, but is read as values. If it is labels, remove it")
-    if not said.layout and content.suffix in (".npz", ".mat") and (found := _on_own_axes(content, array, mesh, said)):
-        return found
+    may_have_axes = not said.layout and content.suffix in (".npz", ".mat")
+    if may_have_axes and (own := on_own_axes(content, array, mesh, said.axes, said.key, warn)):
+        return own, f"{_size(own.values.shape)} points, at its own {', '.join(AXES[: mesh.dimension])}"
+    if said.axes:
+        array = in_order(array, said.axes)
+    elif content.suffix == ".mat" and array.ndim == mesh.dimension == 3 and not said.layout:
+        is_plain = array.shape == mesh.shape and len(set(array.shape)) == 3
+        if not is_plain:
+            warn(unsure_order("zyx", said.key))
+    if content.suffix in PICTURES and not said.layout and (stretch := stretch_of(array.shape, mesh)):
+        warn(f'{stretch}, or set {said.key}.layout = "image"')
     if mesh.dimension == 1 and array.ndim == 2 and array.shape[1] == 2 and len(array) and not said.layout:
         return Samples.of_rows(array, mesh), f"{len(array)} rows of x and value"
     if mesh.dimension == 1 and array.ndim == 2 and 1 in array.shape:
@@ -49,23 +64,6 @@ def read_grid(
     if (said.layout or ("image" if content.suffix in PICTURES else "array")) == "image":
         return _cells(array, mesh, content.suffix in PICTURES)
     return _points(array, mesh, said, warn)
-
-
-def _on_own_axes(content: Content, array: Array, mesh: Mesh, said: Arrangement) -> tuple[Samples, str] | None:
-    """If the file has vectors x, y, z that fit the array."""
-    try:
-        lines = [read_matrix(content, axis).ravel() for axis in AXES[: mesh.dimension]]
-    except InputError:
-        return None
-    counts, values = tuple(map(len, lines)), array.squeeze()
-    if values.shape not in (counts, counts[::-1]) or any(len(np.unique(line)) < len(line) for line in lines):
-        return None
-    values = values if values.shape == counts[::-1] else values.T
-    try:
-        samples = Samples.covering(list(map(np.sort, lines)), values[np.ix_(*map(np.argsort, lines[::-1]))], mesh)
-    except InputError as error:
-        raise InputError(f"{error}; or, to ignore its coordinates, set {said.key}.layout to {_EXPLAINED}") from None
-    return samples, f"{_size(values.shape)} points, at its own {', '.join(AXES[: mesh.dimension])}"
 
 
 def _is_numbering(row: Array) -> bool:
@@ -79,7 +77,8 @@ def _size(shape: tuple[int, ...]) -> str:
 def _table(content: Content, mesh: Mesh, said: Arrangement, warn: Callable[[str], None]) -> tuple[Samples, str]:
     skipped: list[str] = []
     try:
-        rows, skipped = read_rows(content.data, mesh.dimension)
+        rows, skipped, unit = read_rows(content.data, mesh.dimension)
+        rows[:, :-1] *= METRES[said.unit or "m"]
         samples = Samples.of_rows(rows, mesh)
     except InputError as error:
         if skipped:
@@ -88,6 +87,11 @@ def _table(content: Content, mesh: Mesh, said: Arrangement, warn: Callable[[str]
         raise InputError(f"{error}{others}") from None
     for fault in skipped[:3]:
         warn(f"{fault}, so the line is skipped. Mend it, or start it with #")
+    with suppress(InputError):
+        if unit and not said.unit and Samples.of_rows(rows * [*[METRES[unit]] * mesh.dimension, 1], mesh):
+            warn(
+                f'its header says {unit}, but the numbers are taken as they are. Set {said.key}.unit to "{unit}" or "m"'
+            )
     columns = ", ".join(AXES[: mesh.dimension])
     return samples, f"{len(rows)} rows of {columns} and value"
 
@@ -118,7 +122,7 @@ def _points(array: Array, mesh: Mesh, said: Arrangement, warn: Callable[[str], N
     if array.ndim != dimension or min(array.shape) < 2:
         remedy = f". {advice}" * are_pairs
         raise InputError(f"the array has shape {array.shape}; give two or more samples on each of ({order}){remedy}")
-    if not said.layout and array.shape != mesh.shape:
+    if not (said.layout or said.axes) and array.shape != mesh.shape:
         silence = f'; if not, set {key}.layout = "array"'
         if are_pairs:
             warn(f"the array has shape {array.shape}, and is read as a grid of values. {advice}{silence}")

@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 import warnings
 import zipfile
 from collections import Counter
@@ -16,10 +17,12 @@ from mfpetsc.arrays import AXES, Array
 from mfpetsc.errors import InputError, shorten, suggest
 from mfpetsc.problem import limits
 from mfpetsc.problem.data import matlab
-from mfpetsc.problem.data.cells import COMMENT, is_blank, is_number, numbers, separator_of, split
+from mfpetsc.problem.data.cells import COMMENT, is_blank, is_number, logical_lines, numbers, separator_of, split
 from mfpetsc.problem.data.content import PICTURES, Content
 from mfpetsc.problem.data.pictures import chroma, read_picture
 from mfpetsc.problem.text import decode, plain
+
+_NUMERIC = re.compile(rb"double|single|logical|u?int\d+")
 
 
 def read_matrix(content: Content, variable: str | None = None) -> Array:
@@ -73,10 +76,20 @@ def _npy(data: bytes, _: str | None) -> Array:
     return _body(io.BytesIO(data))
 
 
+def _as_coordinate(name: str) -> float:
+    """How much an array's name counts against it. MATLAB's users often call the values over X and Y by the name Z."""
+    axis = next((axis for axis in AXES if name in coordinate_names(axis)), None)
+    return 0.0 if axis is None else (0.4 if axis == "z" else 0.5) - 0.05 * (name != axis)
+
+
+def coordinate_names(axis: str) -> list[str]:
+    return [axis, axis.upper(), 2 * axis, 2 * axis.upper()]
+
+
 def _choose(shapes: Mapping[str, tuple[int, ...]], variable: str | None) -> str:
     """The array that is named, or else the only one of the most dimensions."""
     if variable is None:
-        ranks = {name: sum(count > 1 for count in shape) - (name in AXES) / 2 for name, shape in shapes.items()}
+        ranks = {name: sum(count > 1 for count in shape) - _as_coordinate(name) for name, shape in shapes.items()}
         if len(best := [name for name in ranks if ranks[name] == max(ranks.values())]) != 1:
             names = shorten(", ".join(best)) or "no array of numbers"
             raise InputError(f"it holds {names}" + '. Choose one, as in variable = "name"' * bool(best))
@@ -111,7 +124,7 @@ def _mat(data: bytes, variable: str | None) -> Array:
 
 
 def _hdf5_mat(data: bytes, variable: str | None) -> Array:
-    """Links and external storage would read other files, so they do not count."""
+    """Links and external storage would read other files, so they do not count. Nor do text and objects."""
     import h5py
 
     with h5py.File(io.BytesIO(data), "r") as file:
@@ -121,6 +134,8 @@ def _hdf5_mat(data: bytes, variable: str | None) -> Array:
             name: item.shape
             for name, item in own.items()
             if isinstance(item, h5py.Dataset) and item.dtype.kind in "fiub" and not (item.external or item.is_virtual)
+            if _NUMERIC.fullmatch(np.bytes_(item.attrs.get("MATLAB_class", "double")))
+            and not item.attrs.get("MATLAB_empty")
         }
         return own[_choose(shapes, variable)][()].T
 
@@ -136,7 +151,7 @@ def _picture(content: Content) -> Array:
 
 def _text(data: bytes) -> Array:
     text = plain(decode(data))
-    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if not (is_blank(line) or COMMENT.match(line))]
+    lines = [(n, line) for n, line in logical_lines(text) if not (is_blank(line) or COMMENT.match(line))]
     separator, rows, count = separator_of([line[:2000] for _, line in lines[-200:]], 2), [], 0
     for number, line in lines:
         rows.append((number, split(line, separator)))

@@ -12,15 +12,18 @@ from mfpetsc.problem.mesh import Mesh
 
 _REACH = 4.5
 """Where a bump is cut off, in standard deviations."""
+_SHARPEST = 0.4
+"""In cells, the standard deviation of a hat function."""
 
 
 @dataclass(frozen=True, eq=False)
 class People:
-    """`positions` are shaped (axis, person). Each is a Gaussian with the standard deviation `width`."""
+    """`positions` are shaped (axis, person). Each is a Gaussian with the standard deviation `width`, and a count."""
 
     positions: Array
     width: float
     names: Sequence[str]
+    counts: Array
 
     def on(self, mesh: Mesh) -> Samples:
         """In a box without obstacles."""
@@ -29,7 +32,7 @@ class People:
     def masses(
         self, mesh: Mesh, fill: Array | None = None, apertures: Sequence[Array] = (), homes: Sequence[int] = ()
     ) -> Array:
-        """By cell. A bump keeps to the free cells that can be reached from its person's home, within its extent."""
+        """By cell. A bump keeps to the free cells, and falls with the length of the way from its person's home."""
         masses = np.zeros(mesh.shape)
         for person, position in enumerate(self.positions.T):
             lines = [self._shares(mesh, axis, centre) for axis, centre in enumerate(position)]
@@ -39,12 +42,24 @@ class People:
             if fill is not None:
                 home = np.unravel_index(homes[person], mesh.shape)
                 start = tuple(int(np.argmax(line == k)) for line, k in zip(indices[::-1], home, strict=True))
-                bump = bump * fill[window] * _reached([faces[window] > 0 for faces in apertures], start)
+                bump = bump * fill[window] * self._shelter(mesh, [faces[window] > 0 for faces in apertures], start)
                 if not bump.sum() > 1e-9:
-                    masses[home] += 1
+                    masses[home] += self.counts[person]
                     continue
-            masses[window] += bump / bump.sum()
+            masses[window] += self.counts[person] * bump / bump.sum()
         return masses
+
+    def _shelter(self, mesh: Mesh, passes: list[Array], start: tuple[int, ...]) -> Array | float:
+        """What a detour takes off a bump in the cells of a window. `passes` marks each one's upper face, by axis."""
+        if all(faces[along(axis, slice(-1))].all() for axis, faces in enumerate(passes)):
+            return 1.0
+        lines = (
+            np.abs(np.arange(count) - home) for count, home in zip(passes[0].shape[::-1], start[::-1], strict=True)
+        )
+        ways = [spread(line * mesh.spacing[axis], axis) for axis, line in enumerate(lines)]
+        detour, straight = _ways(passes, mesh.spacing, start) - sum(ways), np.sqrt(sum(way**2 for way in ways))
+        width = max(self.width, _SHARPEST * min(mesh.spacing))
+        return np.asarray(np.exp(-detour * (detour + 2 * straight) / (2 * width**2)))
 
     def _shares(self, mesh: Mesh, axis: int, centre: float) -> tuple[Array, Array]:
         """The Gaussian against each point's hat function, which keeps the mean; less the hat's variance."""
@@ -67,17 +82,15 @@ class People:
         return indices % count, shares
 
 
-def _reached(passes: list[Array], start: tuple[int, ...]) -> Array | bool:
-    """The cells of a window that open faces join to one of them. `passes` marks each cell's upper face, by axis."""
-    from scipy import ndimage
+def _ways(passes: list[Array], spacing: Sequence[float], start: tuple[int, ...]) -> Array:
+    """The length of the shortest way along the axes from one cell of a window to each, by Dijkstra's method."""
+    from scipy.sparse import csgraph, csr_matrix
 
-    inner = [faces[along(axis, slice(-1))] for axis, faces in enumerate(passes)]
-    if all(faces.all() for faces in inner):
-        return True
-    cells = (slice(None, None, 2),) * len(passes)
-    woven = np.zeros([2 * count - 1 for count in passes[0].shape], bool)
-    woven[cells] = True
-    for axis, faces in enumerate(inner):
-        woven[(*cells[: -1 - axis], slice(1, None, 2), *cells[len(cells) - axis :])] = faces
-    labels = ndimage.label(woven)[0][cells]
-    return labels == labels[start]
+    numbers, links = np.arange(passes[0].size).reshape(passes[0].shape), []
+    for axis, faces in enumerate(passes):
+        is_open = faces[along(axis, slice(-1))]
+        ends = (numbers[along(axis, part)][is_open] for part in (slice(-1), slice(1, None)))
+        links.append((np.full(is_open.sum(), spacing[axis]), *ends))
+    lengths, starts, stops = map(np.concatenate, zip(*links, strict=True))
+    graph = csr_matrix((lengths, (starts, stops)), (numbers.size,) * 2)
+    return np.reshape(csgraph.dijkstra(graph, directed=False, indices=numbers[start]), numbers.shape)

@@ -13,6 +13,8 @@ from mfpetsc.problem.mesh import Mesh
 Colour = tuple[int, ...]
 _STRONG, _TINTED = 90, 40
 """The chroma from which a pixel is paint and not paper, and from which it may be paint's smoothed edge."""
+_GREY, _MUCH = (0.25, 0.9), 0.03
+"""The brightness of what could be either wall or floor, and the share of a picture from which that is asked about."""
 _SAME_HUE = np.cos(np.radians(28))
 _LUMA = np.array([0.299, 0.587, 0.114])
 
@@ -38,15 +40,25 @@ def _hues(colours: Array) -> Array:
 class Plan:
     """Stretched over x and y. Arrays are shaped (y, x), with the lowest y first."""
 
-    def __init__(self, content: Content, mesh: Mesh) -> None:
+    def __init__(self, content: Content, mesh: Mesh, threshold: float = 0.5) -> None:
+        """Pixels below that brightness are solid."""
         if mesh.dimension == 1:
             raise InputError("a floor plan needs two or three dimensions. Use an expression")
         brightness, colours = read_picture(content)
-        self._mesh, self._brightness = mesh, brightness[::-1]
+        self._mesh, self._brightness, self._threshold = mesh, brightness[::-1], threshold
         self._colours = np.broadcast_to(np.uint8(255), (*brightness.shape, 4)) if colours is None else colours[::-1]
         self._chroma = chroma(self._colours)
-        self.solid: Array = (self._brightness < 0.5) & (self._colours[..., 3] >= 128)
+        self.solid: Array = (self._brightness < threshold) & (self._colours[..., 3] >= 128)
         self._unclaimed = self._chroma >= _STRONG
+
+    def grey(self) -> tuple[float, float] | None:
+        """The share that is neither black, white nor paint, and its median brightness, if that is much."""
+        is_grey = (self._brightness > _GREY[0]) & (self._brightness < _GREY[1])
+        is_grey &= (self._chroma < _TINTED // 2) & (self._colours[..., 3] >= 128)
+        patches = is_grey[1:, 1:] & is_grey[1:, :-1] & is_grey[:-1, 1:] & is_grey[:-1, :-1]  # Not a smoothed edge.
+        if patches.sum() <= _MUCH * is_grey.size:
+            return None
+        return float(is_grey.mean()), float(np.median(self._brightness[is_grey]))
 
     def doors(self, wanted: Sequence[Colour]) -> list[Array]:
         """The pixels of each colour. A patch of paint goes to the nearest of its hue, out to where it is half paint."""
@@ -74,7 +86,7 @@ class Plan:
             # Where paint covers less than half of a pixel, what lies under it decides.
             under = self._brightness[alike] - shares * (paints @ _LUMA / 255)[patches]
             self.solid[alike] = np.where(
-                is_own[patches], (under < (1 - shares) / 2) | (shares >= 0.5), self.solid[alike]
+                is_own[patches], (under < (1 - shares) * self._threshold) | (shares >= 0.5), self.solid[alike]
             )
             self._unclaimed[alike] &= ~is_own[patches]
         self._unclaimed &= ~ndimage.binary_dilation(np.any(doors, axis=0), np.ones((3, 3)))

@@ -1,130 +1,110 @@
-"""Areas from WKT and GeoJSON, through shapely."""
+"""Areas from the shapes of a file, through shapely."""
 
-import json
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from mfpetsc.arrays import Array
-from mfpetsc.errors import InputError, shorten
+from mfpetsc.errors import InputError
 from mfpetsc.problem import limits
-from mfpetsc.problem.text import decode, plain
+from mfpetsc.problem.data.containment import Containment
+from mfpetsc.problem.data.features import FLOOR, OBSTACLE, Feature, Shape, Warn, chosen, read_features
 
-WKT = re.compile(
-    r"(?i)\b(?:(?:MULTI)?(?:POLYGON|LINESTRING|POINT)|LINEARRING|GEOMETRYCOLLECTION)(?:\s*Z?M?\s*\(|\s+EMPTY)"
-)
-_Shape = Any
+_CRACK, _SLIT = 1e-6, 1e-4
+"""In sizes of the whole: a narrower gap between polygons is rounding, and one below the second gets a warning."""
 
 
 @dataclass(frozen=True, eq=False)
 class Outline:
     """The union of a file's polygons, and that of its lines."""
 
-    area: _Shape
-    lines: _Shape
+    area: Shape
+    lines: Shape
 
     @property
     def bounds(self) -> list[list[float]]:
         return np.reshape(self.area.bounds, (2, 2)).T.tolist()
 
-    def inside(self, least: float, ends: str = "square") -> Callable[[Sequence[Array]], Array]:
+    def inside(self, least: float, ends: str = "square") -> Containment:
         """Says which positions lie in it. Lines, and parts that are thinner than `least`, get that thickness."""
         thin = _thin_parts(self.area, least).buffer(least / 2, 2).union(self.lines.buffer(least / 2, 2, cap_style=ends))
         return _test(self.area.union(thin), least, False)
 
-    def outside(self, least: float) -> Callable[[Sequence[Array]], Array]:
+    def exactly(self) -> Containment:
+        """The same for its polygons as they are."""
+        return _test(self.area, _CRACK * self.area.length, False)
+
+    def outside(self, least: float) -> Containment:
         """The same for all that is not in its area."""
         rest = self.area.envelope.buffer(4 * least, 1).difference(self.area)
         return _test(self.area.difference(_thin_parts(rest, least).buffer(least / 2, 2)), least, True)
 
 
-def _thin_parts(area: _Shape, least: float) -> _Shape:
+def _thin_parts(area: Shape, least: float) -> Shape:
     return area.difference(area.buffer(-least / 2, join_style="mitre").buffer(0.55 * least, join_style="mitre"))
 
 
-def _test(area: _Shape, least: float, inverted: bool) -> Callable[[Sequence[Array]], Array]:
+def _test(area: Shape, least: float, inverted: bool) -> Containment:
+    return Containment(area.buffer(1e-5 * least, join_style="mitre"), inverted)  # So rounding keeps its edge in it.
+
+
+def read_outline(data: bytes, select: Mapping[str, object], key: str, role: str | None, warn: Warn) -> Outline:
+    """With the `role` of `FLOOR` or `OBSTACLE`, shapes that are marked as the other are no part of it."""
     import shapely
 
-    shapely.prepare(grown := area.buffer(1e-5 * least, join_style="mitre"))  # So that rounding keeps its edge in it.
-    return lambda positions: shapely.intersects_xy(grown, positions[0], positions[1]) != inverted
-
-
-def read_outline(data: bytes, warn: Callable[[str], None]) -> Outline:
-    import shapely
-
-    text = re.sub(r"(?m)^\s*(#|```).*$", "", plain(decode(data)))
-    if text.count(",") > 4 * limits.VERTICES:
-        raise InputError(f"it has more than {limits.VERTICES} vertices, which is the limit. Simplify it")
-    marks = np.frombuffer(text.encode(), np.uint8)
-    depths = np.cumsum(np.isin(marks, list(b"([{")).view(np.int8) - np.isin(marks, list(b")]}")), dtype=np.int32)
-    if depths.max(initial=0) > limits.SHAPE_DEPTH:
-        raise InputError(f"its brackets nest deeper than the limit of {limits.SHAPE_DEPTH}")
+    features = chosen(read_features(data, warn), select, key, warn)
+    size = _checked_size(features, warn)
+    other = {FLOOR: OBSTACLE, OBSTACLE: FLOOR}.get(role or "")
+    polygons, lines = ([own for own in features if shapely.get_dimensions(own.shape) == rank] for rank in (2, 1))
+    marked = dict.fromkeys(own for own in polygons if other and own.role == other)
+    marked = {} if len(marked) == len(polygons) and not lines else marked  # Then the user knows better.
     try:
-        with np.errstate(all="ignore"):
-            shapes = _geojson(json.loads(text)) if text.lstrip()[:1] in ("{", "[") else _wkt(text)
-            parts = [part for shape in shapes for part in _parts(shape)]
-    except InputError:
-        raise
-    except Exception as error:  # JSON of any form can come here.
-        raise InputError(f"it is neither valid WKT nor GeoJSON ({shorten(str(error))})") from None
-    coordinates = shapely.get_coordinates(parts)
+        area = _sealed(shapely.union_all([own.shape for own in polygons if own not in marked]), size, role, warn)
+        if marked and role == FLOOR:
+            area = area.difference(_sealed(shapely.union_all([own.shape for own in marked]), size, None, warn))
+        outline = Outline(area, shapely.union_all([own.shape for own in lines]))
+    except shapely.errors.ShapelyError as error:
+        raise InputError(f"its shapes cannot be joined ({error}). Check their coordinates") from None
+    if marked:
+        fate = "an obstacle, and are cut out of the floor" if role == FLOOR else "floor, and are left out"
+        warn(f"{len(marked)} of its polygons are marked as {fate}. {key}.select chooses by their properties")
+    return outline
+
+
+def _checked_size(features: list[Feature], warn: Warn) -> float:
+    """The longer side of the box around valid shapes."""
+    import shapely
+
+    coordinates = shapely.get_coordinates([own.shape for own in features])
     if len(coordinates) > limits.VERTICES:
         raise InputError(f"it has {len(coordinates)} vertices; the limit is {limits.VERTICES}. Simplify it")
     if not (np.abs(coordinates) < 1e50).all():
         raise InputError("a coordinate is not finite")
-    polygons, lines = ([part for part in parts if shapely.get_dimensions(part) == rank] for rank in (2, 1))
-    if not polygons + lines:
+    if not any(shapely.get_dimensions(own.shape) for own in features):
         raise InputError("it holds no polygon")
-    for number, polygon in enumerate(polygons, 1):
+    for number, polygon in enumerate((own.shape for own in features if shapely.get_dimensions(own.shape) == 2), 1):
         if not polygon.is_valid:
             fault = re.sub(r"\[(\S+) (\S+).*\]", r" at x = \1, y = \2", shapely.is_valid_reason(polygon)).lower()
             raise InputError(f"polygon {number} is invalid: {fault}. Mend it there")
     size, centre = np.ptp(coordinates, axis=0).max(), np.abs(coordinates.mean(axis=0))
     if (np.abs(coordinates) <= (180, 90)).all() and size < min(0.5, 0.05 * centre.max()):
         warn("its coordinates look like degrees on the globe, but are used as lengths. Project them to metres")
-    return Outline(shapely.union_all(polygons), shapely.union_all(lines))
+    return float(size)
 
 
-def _parts(shape: _Shape) -> Iterator[_Shape]:
-    if hasattr(shape, "geoms"):
-        for part in shape.geoms:
-            yield from _parts(part)
-    elif not shape.is_empty:
-        yield shape
+def _sealed(area: Shape, size: float, role: str | None, warn: Warn) -> Shape:
+    """Without cracks. An area that has none stays exactly as it is."""
 
+    def closed(own: Shape, width: float) -> Shape | None:
+        found = own.buffer(width / 2, join_style="mitre").buffer(-width / 2, join_style="mitre")
+        return found.union(own) if own.length - found.length > _SLIT * size + 100 * width else None
 
-def _wkt(text: str) -> Iterator[_Shape]:
-    """Each shape in the text, which may also be a table with a column of them."""
-    import shapely
-
-    start, brackets = 0, re.compile(r"[()]")
-    while found := WKT.search(text, start):
-        depth, start = int(found[0].endswith("(")), found.end()
-        while depth and (bracket := brackets.search(text, start)):
-            depth, start = depth + (1 if bracket[0] == "(" else -1), bracket.end()
-        own = text[found.start() : None if depth else start]
-        try:
-            yield shapely.from_wkt(own)
-        except shapely.errors.ShapelyError as error:
-            rings = (ring.split(",") for ring in re.findall(r"\(([^()]*)\)", own))
-            ends = next(((ring[0], ring[-1]) for ring in rings if ring[0].split() != ring[-1].split()), None)
-            if ends and "closed" in str(error):
-                first, last = (shorten(end.strip(), 60) for end in ends)
-                raise InputError(f"a ring starts at ({first}) but ends at ({last}). Repeat its first point") from None
-            raise ValueError(f"line {text.count(chr(10), 0, found.start()) + 1}: {error}") from None
-    if not start:
-        raise ValueError("there is no POLYGON in it")
-
-
-def _geojson(item: Any) -> Iterator[_Shape]:
-    from shapely.geometry import shape
-
-    if isinstance(item, list):
-        for part in item:
-            yield from _geojson(part)
-    elif item is not None:
-        inner = next((key for key in ("features", "geometries", "geometry") if key in item), None)
-        yield from _geojson(item[inner]) if inner else [shape(item)]
+    area = closed(area, _CRACK * size) or area
+    if role == FLOOR and (wider := closed(area, _SLIT * size)):
+        place = wider.difference(area).representative_point()
+        warn(
+            f"a gap of less than {_SLIT * size:.2g} between its polygons, as at x = {place.x:.4g}, y = {place.y:.4g}, "
+            "is read as a wall. If they are to meet, let them overlap"
+        )
+    return area

@@ -1,7 +1,7 @@
 """Functions of position that are given by values at points, or on cells."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,6 +50,16 @@ class Pixels:
             fraction = (positions[axis] - self.mesh.bounds[axis][0]) / self.mesh.lengths[axis]
             index.append(np.clip((np.asarray(fraction) * count).astype(int), 0, count - 1))
         return self.values[(*index[::-1],)]
+
+
+@dataclass(frozen=True, eq=False)
+class Indicator:
+    """1 in an area of the x-y plane, and 0 outside."""
+
+    covers: Callable[[Sequence[Array]], Array]
+
+    def __call__(self, positions: Sequence[Array]) -> Array:
+        return self.covers(positions) * 1.0
 
 
 def _tensor(rows: Array) -> tuple[list[Array], Array]:

@@ -14,22 +14,24 @@ from mfpetsc.problem.data.cells import (
     is_blank,
     is_data,
     is_number,
+    logical_lines,
     numbers,
     separator_of,
     split,
 )
+from mfpetsc.problem.data.units import is_unit, unit_in
 from mfpetsc.problem.text import decode, plain
 
 _MISSING = re.compile(r"(?i)#?n/?a|nan|null|none|missing|\?+|#[a-z/0]+[!?]|[(<>~$]+ ?[-+]?[0-9.,]+\)?")
 
 
-def read_rows(content: bytes, dimension: int) -> tuple[Array, list[str]]:
-    """The table's rows as (x, [y, [z,]] value), and the faults of lines that were skipped but look like data.
+def read_rows(content: bytes, dimension: int) -> tuple[Array, list[str], str | None]:
+    """The rows as (x, [y, [z,]] value), the faults of skipped lines that look like data, and the unit of x.
 
     A header, if any, gives the order of the columns.
     """
     lines = list(_lines(plain(decode(content))))
-    separator = separator_of([line for _, line in lines[:200]], dimension + 1)
+    separator = separator_of([line for _, line in (*lines[:200], *lines[200:][-200:])], dimension + 1)
     rows = [(n, split(line, separator)) for n, line in lines]
     start = next((i for i, (_, cells) in enumerate(rows) if is_data(cells)), None)
     if start is None:
@@ -40,7 +42,9 @@ def read_rows(content: bytes, dimension: int) -> tuple[Array, list[str]]:
     header = next((cells for _, cells in rows[:start][::-1] if "x" in map(column_name, cells)), header)
     columns = _columns(header, next(row for row in data if is_data(row[1])), dimension)
     picked = list(_pick([row for row in data if row[1] != header], columns))
-    return np.array(list(numbers(picked))).reshape(-1, dimension + 1), list(_skipped(rows[:start], columns))
+    above = [cells[columns[0]] for _, cells in rows[:start][-2:] if len(cells) > columns[0]]
+    unit = unit_in(" ".join(cell for cell in above if is_unit(cell) or column_name(cell) == "x"))
+    return np.array(list(numbers(picked))).reshape(-1, dimension + 1), list(_skipped(rows[:start], columns)), unit
 
 
 def _skipped(titles: list[Row], columns: list[int]) -> Iterator[str]:
@@ -54,7 +58,7 @@ def _skipped(titles: list[Row], columns: list[int]) -> Iterator[str]:
 def _lines(text: str) -> Iterator[tuple[int, str]]:
     """The numbered lines that are neither empty nor comments. numpy.savetxt puts its header in a comment."""
     started = False
-    for number, line in enumerate(text.split("\n"), 1):
+    for number, line in logical_lines(text):
         if not COMMENT.match(line):
             if not is_blank(line):
                 started = started or bool(re.match(r"[ \"']*[-+]?[.,]?[0-9]", line))

@@ -1,8 +1,8 @@
 """Read people's positions from a table, as tracking programs write it."""
 
-import io
 import math
 import re
+from bisect import bisect
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -21,10 +21,12 @@ from mfpetsc.problem.data.cells import (
     column_name,
     is_blank,
     is_number,
+    logical_lines,
     numbers,
     separator_of,
     split,
 )
+from mfpetsc.problem.data.units import is_unit, unit_in
 from mfpetsc.problem.text import decode, plain
 
 _PLACE = "(?:pos|position|coord|coordinate|loc|location|world|start|cent(?:er|re))"
@@ -33,30 +35,47 @@ _AXIS = re.compile(
 )
 _PERSON = re.compile(r"(?:pers|person|ped|pedestrian|p|agent|track|object)?[-_ ]?id|person|pedestrian|agent|track")
 _INSTANT = re.compile(r"(?:frame|fr|t|time|simtime|step|time[-_ ]?(?:step|stamp))(?:[-_ ]?(?:id|no|number|s|ms))?")
-_METRES = {"cm": 0.01, "mm": 0.001}
-_HEAD = 500
-"""The lines within which the header and the first row must lie."""
+_COUNT = re.compile(
+    r"(?:(?:n|no|num|number)[-_. ]*(?:of)?[-_ ]*)?(?:people|persons|occupants|heads|agents|pedestrians|pax|visitors)"
+    r"|(?:\w+[-_ ]?)?count|n|weights?|occupancy|population|group[-_ ]?size|anzahl|personen"
+)
+_OF_UNITS = re.compile(r"(?i)\b(?:units?|coordinates|positions)\b")
+_HEAD, _SAMPLED = 5000, 50
+"""The lines within which the header and the first row must lie, and the rows that show how wide the table is."""
 
 
 @dataclass(frozen=True, eq=False)
 class Tracks:
-    """`positions` are shaped (axis, person). `metres` is the size of their unit, if the header names a small one."""
+    """`positions` are shaped (axis, person). `unit` is the one that the table names, unless that is the metre.
+
+    `counts` say how many people each stands for. `unused` is a column that may say so too.
+    """
 
     positions: Array
     names: Sequence[str]
-    metres: float | None = None
+    unit: str | None = None
+    counts: Array | None = None
+    unused: str | None = None
 
 
 def read_tracks(
-    data: bytes, dimension: int, key: str, select: Mapping[str, object], given: Sequence[str] | None
+    data: bytes, dimension: int, key: str, select: Mapping[str, object], given: Sequence[str] | None, weight: str | None
 ) -> Tracks:
-    """`given` names the columns, in place of a header. `key` is that of the table which holds the settings."""
+    """`given` names the columns, in place of a header.
+
+    `key` is that of the table which holds the settings."""
     text = plain(decode(data))
-    header, separator, start = _layout(list(islice(_lines(text), _HEAD)), dimension, key, given)
+    header, separator, start = _layout(head := list(islice(_lines(text), _HEAD)), dimension, key, given)
     names, axes = list(map(column_name, header)), _axes(header, dimension)
     assert axes
     tests = [_test(names, column_name(name), value, key) for name, value in select.items()]
     rows: list[Row] = []
+    first = split(dict(head)[start], separator)
+    has_units = len(first) > max(axes) and all(is_unit(first[axis]) for axis in axes)
+    unit = unit_in(first[axes[0]] if has_units else header[axes[0]])
+    if not has_units and header[axes[0]].lower() == "x":
+        unit = next(filter(None, (unit_in(line) for n, line in head if n < start and _OF_UNITS.search(line))), None)
+    start += has_units
     for number, line in _lines(text):
         if number >= start and not COMMENT.match(line) and (cells := split(line, separator)) != header:
             if not max(axes) < len(cells) <= len(header):
@@ -74,12 +93,20 @@ def read_tracks(
     person = _ensure_one_instant(rows, names, key)
     positions = np.reshape(list(numbers([(n, cells[axis]) for n, cells in rows for axis in axes])), (-1, dimension))
     labels = [f"line {n}" + ("" if person is None else f" (id {shorten(cells[person], 20)})") for n, cells in rows]
-    unit = re.search(r"(?<![a-z])[cm]m(?![a-z])", header[axes[0]].lower())
-    return Tracks(positions.T, labels, _METRES[unit[0]] if unit else None)
+    if weight is None:
+        likely = (k for k, name in enumerate(names) if _COUNT.fullmatch(name) and name not in map(column_name, select))
+        unused = next((header[k] for k in likely if any(is_number(c[k]) and c[k] != "1" for _, c in rows)), None)
+        return Tracks(positions.T, labels, unit, None, unused)
+    if (name := column_name(weight)) not in names:
+        raise InputError(f"it has no column '{shorten(weight)}' for {key}.weight. {suggest(name, names)}")
+    counts = np.array(list(numbers([(n, cells[names.index(name)]) for n, cells in rows])))
+    if counts.min() < 0:
+        raise InputError(f"{labels[counts.argmin()]}: its {name} is negative, and a count of people is not")
+    return Tracks(positions.T, labels, unit, counts)
 
 
 def _lines(text: str) -> Iterator[tuple[int, str]]:
-    return ((n, line.rstrip("\n")) for n, line in enumerate(io.StringIO(text), 1) if not is_blank(line.rstrip("\n")))
+    return ((n, line) for n, line in logical_lines(text) if not is_blank(line))
 
 
 def _axes(header: Sequence[str], dimension: int) -> list[int] | None:
@@ -108,11 +135,11 @@ def _layout(
 ) -> tuple[list[str], str, int]:
     """The names of the columns, the separator, and the line of the first row."""
     body = [(number, line) for number, line in head if not COMMENT.match(line)]
+    places = [number for number, _ in body]
     for number, line in head if given is None else ():
-        first = next((row for row in body if row[0] > number), None)
-        for separator in SEPARATORS if first and re.search("[xX]", line) else ():
-            assert first
-            widths = [len(split(row, separator)) for n, row in body[:50] if n > number]
+        below = body[bisect(places, number) :][:_SAMPLED] if re.search("[xX]", line) else []
+        for separator in SEPARATORS if below else ():
+            first, widths = below[0], [len(split(row, separator)) for _, row in below]
             if not any(cell.endswith((",", ";")) for cell in split(first[1], separator)):
                 for header in _headers(line, separator):
                     is_as_wide = len(header) in (max(widths), Counter(widths).most_common(1)[0][0]) or (
@@ -121,7 +148,7 @@ def _layout(
                     if is_as_wide and _axes(header, dimension):
                         return header, separator, first[0]
     header = list(given or AXES[:dimension])
-    separator = separator_of([line for _, line in body], len(header)) if len(header) > 1 else ";"
+    separator = separator_of([line for _, line in body[-500:]], len(header)) if len(header) > 1 else ";"
     rows = [(number, split(line, separator)) for number, line in body]
     if len(rows) > 1 and rows[0][1] == list(map(str, range(len(header)))) and any("." in cell for cell in rows[1][1]):
         del rows[0]  # It is how pandas labels columns that have no names.

@@ -6,11 +6,14 @@ from dataclasses import replace
 from mfpetsc.errors import InputError
 from mfpetsc.problem import limits
 from mfpetsc.problem.data.content import PICTURES, Content
+from mfpetsc.problem.data.features import FLOOR, OBSTACLE
+from mfpetsc.problem.data.pictures import stretch_of
 from mfpetsc.problem.data.plans import Plan, colour_named
-from mfpetsc.problem.data.polygons import Outline, read_outline
+from mfpetsc.problem.data.polygons import Outline
 from mfpetsc.problem.data.samples import Pixels
 from mfpetsc.problem.definition.areas import DIVISIONS
 from mfpetsc.problem.definition.entries import Entry
+from mfpetsc.problem.definition.fields import outline
 from mfpetsc.problem.definition.names import index_of
 from mfpetsc.problem.definition.schema import Area, Drawn, Exit
 from mfpetsc.problem.definition.shelf import Shelf
@@ -27,21 +30,21 @@ class Building:
         self._domain, self._shelf = domain.table(("bounds", "points", "periodic", "obstacle", "walkable")), shelf
         self._floor: Outline | None = None
         if isinstance(domain.value.get("walkable"), dict):
-            file = _file(domain.get("walkable"))
-            self._floor = self._outline(file, shelf.take(file, "walkable", ".txt"))
+            table = domain.get("walkable").table(("file", "select"))
+            file = table.get("file")
+            self._floor = self._outline(table, shelf.take(file, "walkable", ".txt"), FLOOR)
             if self._floor.area.is_empty:
                 raise file.error("it holds lines, but no polygon. Write each closed outline as a POLYGON")
             if not self._floor.lines.is_empty:
                 shelf.warner(file)("its lines are left out. To make them walls, give them as domain.obstacle")
         self.mesh = _mesh(domain, domain.get("bounds", self._floor.bounds) if self._floor else domain.get("bounds"))
 
-    def _outline(self, file: Entry, content: Content) -> Outline:
+    def _outline(self, table: Entry, content: Content, role: str | None = None) -> Outline:
         if content.suffix in PICTURES:
-            raise file.error(
+            raise table.get("file").error(
                 "give WKT or GeoJSON here. A picture goes to domain.obstacle, and its doors to an exit's color"
             )
-        with file.blamed():
-            return read_outline(content.data, self._shelf.warner(file))
+        return outline(table, content, self._shelf, role)
 
     def _drawn(self, file: Entry, outline: Outline, inverted: bool = False) -> Drawn:
         if self.mesh.dimension == 1:
@@ -63,17 +66,17 @@ class Building:
         obstacles: list[Area] = []
         doors: dict[str, Area] = {}
         if isinstance(domain.value.get("obstacle"), dict):
-            file = _file(domain.get("obstacle"))
-            content = self._shelf.take(file, "obstacle", ".txt")
+            table = domain.get("obstacle").table(("file", "select", "threshold", "stretch"))
+            content = self._shelf.take(file := table.get("file"), "obstacle", ".txt")
             if content.suffix in PICTURES or str(file.value).lower().endswith(PICTURES):
-                plan, doors = self._plan(file, content, painted)
+                plan, doors = self._plan(table.table(("file", "threshold", "stretch")), content, painted)
                 obstacles.append(plan)
             else:
-                obstacles.append(self._drawn(file, self._outline(file, content)))
+                obstacles.append(self._drawn(file, self._outline(table.table(("file", "select")), content, OBSTACLE)))
         elif "obstacle" in domain:
             obstacles.append(domain.get("obstacle").term(place))
         if self._floor:
-            obstacles.append(self._drawn(_file(domain.get("walkable")), self._floor, inverted=True))
+            obstacles.append(self._drawn(domain.get("walkable").get("file"), self._floor, inverted=True))
         elif "walkable" in domain:
             free = domain.get("walkable").term(place)
             obstacles.append(replace(free, node=Node("not", (free.node,))))
@@ -92,13 +95,24 @@ class Building:
     def _region(self, entry: Entry, number: int, place: Collection[str]) -> Area:
         if not isinstance(entry.value, dict):
             return entry.term(place)
-        file = _file(entry)
-        return self._drawn(file, self._outline(file, self._shelf.take(file, f"exit{number}", ".txt")))
+        file = entry.table(("file", "select")).get("file")
+        return self._drawn(file, self._outline(entry, self._shelf.take(file, f"exit{number}", ".txt")))
 
-    def _plan(self, file: Entry, content: Content, painted: list[Entry]) -> tuple[Drawn, dict[str, Area]]:
+    def _plan(self, table: Entry, content: Content, painted: list[Entry]) -> tuple[Drawn, dict[str, Area]]:
         """What is solid, and by key the painted doors."""
-        with file.blamed():
-            plan = Plan(content, self.mesh)
+        file, threshold = table.get("file"), table.get("threshold", 0.5)
+        if (level := threshold.number(above=0)) > 1:
+            raise threshold.error("give a brightness from 0 for black to 1 for white")
+        with file.blamed(), content.reading("polygons"):
+            plan = Plan(content, self.mesh, level)
+        if not table.get("stretch", False).flag() and (stretch := stretch_of(plan.solid.shape, self.mesh)):
+            self._shelf.warner(file)(f"{stretch}, or set {table.key}.stretch = true")
+        if "threshold" not in table and (grey := plan.grey()):
+            self._shelf.warner(file)(
+                f"{grey[0]:.0%} of it is grey, of brightness {grey[1]:.2g}, and is read as "
+                f"{'solid' if grey[1] < level else 'free floor'}. Set {threshold.key} to the brightness below which it "
+                "is solid: 0.9 for a robot's map, whose grey is unexplored"
+            )
         colours, doors = [], dict[str, Area]()
         for entry in painted:
             text = entry.text()
@@ -115,10 +129,6 @@ class Building:
             self._shelf.warner(file)("JPEG blurs colours, which can narrow a painted door. Save the plan as PNG")
         plan.settle_other_colours(bool(painted), self._shelf.warner(file))
         return Drawn(file.label, Pixels(self.mesh, plan.solid)), doors
-
-
-def _file(entry: Entry) -> Entry:
-    return entry.table(("file",)).get("file")
 
 
 def _mesh(domain: Entry, bounds: Entry) -> Mesh:

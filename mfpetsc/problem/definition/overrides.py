@@ -9,7 +9,7 @@ import numpy as np
 
 from mfpetsc.errors import InputError, shorten
 from mfpetsc.problem.data.content import Content
-from mfpetsc.problem.data.polygons import WKT
+from mfpetsc.problem.data.features import WKT
 from mfpetsc.problem.definition.entries import Tables
 
 _Path = tuple[str, ...]
@@ -19,9 +19,21 @@ _RIVALS: dict[str, tuple[str, ...]] = {
     "steps": ("nodes", "stationary"),
     "horizon": ("stationary",),
     "stationary": ("horizon", "steps", "grading", "nodes"),
-    "value": ("file", "points", "layout", "endpoint", "variable", "width", "select", "columns"),
-    "file": ("value", "points", "width", "select", "columns"),
-    "points": ("value", "file", "layout", "endpoint"),
+    "value": (
+        "file",
+        "points",
+        "layout",
+        "endpoint",
+        "variable",
+        "width",
+        "select",
+        "columns",
+        "weight",
+        "unit",
+        "axes",
+    ),
+    "file": ("value", "points", "width", "select", "columns", "weight"),
+    "points": ("value", "file", "layout", "endpoint", "axes"),
     "where": ("region", "color"),
     "region": ("where", "color"),
     "color": ("where", "region"),
@@ -49,7 +61,11 @@ def copied(value: Any, path: _Path, origin: str) -> Any:
     """Of the value at a path. An array that stands for a field, or a shape for an area, becomes a file's `Content`."""
     if len(path) > 12:
         raise InputError(f"{origin}: lists or tables nest deeper than any key of a problem does")
-    if _is_area(path) and isinstance(text := getattr(value, "wkt", value), str) and WKT.match(text.lstrip()):
+    if (
+        (_is_area(path) or _is_field(path))
+        and isinstance(text := getattr(value, "wkt", value), str)
+        and WKT.match(text.lstrip())
+    ):
         return {"file": Content(text.encode(), ".txt", shorten(text, 40))}
     if hasattr(value, "__array__"):
         if np.ndim(value) and (_is_field(path) or (_is_field(path[:-1]) and path[-1] in _SOURCES)):

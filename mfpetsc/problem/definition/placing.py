@@ -45,7 +45,7 @@ def placed(problem: Specification, field: Field, doubts: list[str]) -> Field:
                 f"{field.label}: {chosen.sum()} of {len(chosen)} stand outside the domain's free floor, and {fate}: "
                 + _named(people.names, given, np.flatnonzero(chosen))
             )
-    return replace(field, source=People(positions[:, ~lost], people.width, ()))
+    return replace(field, source=People(positions[:, ~lost], people.width, (), people.counts[~lost]))
 
 
 def _named(names: Sequence[str], positions: Array, chosen: Array) -> str:

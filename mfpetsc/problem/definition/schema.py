@@ -8,7 +8,7 @@ from functools import cached_property
 from mfpetsc.arrays import AXES, Array
 from mfpetsc.errors import InputError
 from mfpetsc.problem.data.people import People
-from mfpetsc.problem.data.samples import Pixels, Samples
+from mfpetsc.problem.data.samples import Indicator, Pixels, Samples
 from mfpetsc.problem.expressions.terms import Term
 from mfpetsc.problem.mesh import Mesh
 
@@ -53,7 +53,7 @@ class Exit:
 class Field:
     """`reading` says how its data was read."""
 
-    source: Term | Samples | Pixels | People
+    source: Term | Samples | Pixels | Indicator | People
     normalize: bool
     label: str
     reading: str = ""

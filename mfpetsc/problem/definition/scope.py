@@ -8,7 +8,7 @@ import numpy as np
 from mfpetsc.arrays import AXES, Array, Values
 from mfpetsc.errors import InputError
 from mfpetsc.problem.data.people import People
-from mfpetsc.problem.data.samples import Pixels
+from mfpetsc.problem.data.samples import Indicator, Pixels
 from mfpetsc.problem.definition.schema import Specification
 from mfpetsc.problem.expressions.calculus import evaluate, may_jump
 from mfpetsc.problem.expressions.terms import Term
@@ -45,7 +45,7 @@ class Scope:
 
     def may_jump(self, term: Term) -> bool:
         return any(
-            isinstance(source, Pixels) or (isinstance(source, Term) and may_jump(source.node))
+            isinstance(source, Pixels | Indicator) or (isinstance(source, Term) and may_jump(source.node))
             for source in (term, *self._sources(term))
         )
 
