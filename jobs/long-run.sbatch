@@ -24,8 +24,24 @@ for word in "$@"; do
     [[ $word == --out=* ]] && out=${word#--out=}
     previous=$word
 done
+# An interrupted run leaves a converged result as it is. Then only the checkpoint shows how far it has come.
+report() {
+    "$python" - "$out" <<'PYTHON'
+import json, pathlib, sys
+folder = pathlib.Path(sys.argv[1])
+summary = json.loads((folder / "summary.json").read_text()) if (folder / "summary.json").exists() else {}
+if summary.get("status") != "converged":
+    print("moved" if summary.get("made_progress") else "stuck")
+elif (folder / "checkpoint.h5").exists():
+    import h5py
+    progress = json.loads(h5py.File(folder / "checkpoint.h5")["solver/notes"][:].tobytes())["progress"]
+    print(progress["iterations"], sorted(progress.get("readings", ())))
+PYTHON
+}
+before=$(report)
 made_progress() {
-    "$python" -c 'import json, sys; sys.exit(not json.load(open(sys.argv[1])).get("made_progress", True))' "$out/summary.json"
+    after=$(report)
+    [[ $after == moved || ($after != stuck && $after != "$before") ]]
 }
 
 signalled=0

@@ -4,9 +4,9 @@ Space axes are numbered x = 0, y = 1, z = 2. Arrays are shaped (..., z, y, x), s
 is NumPy axis `-1 - a`, whatever stands in front.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from types import EllipsisType
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -17,6 +17,9 @@ Values = Array | float
 Index = slice | int | list[int] | Array
 Box = tuple[slice, ...]
 """A block of the grid, as one slice per array axis."""
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
 AXES = ("x", "y", "z")
 
@@ -56,3 +59,13 @@ def interpolate(lines: Sequence[Array], values: Array, points: Sequence[Values])
     inside = np.broadcast_arrays(*(np.clip(p, g[0], g[-1]) for p, g in zip(points, lines, strict=True)))
     found = RegularGridInterpolator(lines, values)(np.stack([p.ravel() for p in inside], axis=-1))
     return found.reshape(inside[0].shape + values.shape[len(lines) :])
+
+
+class Share(Protocol):
+    """Does some work on each item, and gives all results in order. Ranks may divide that among them."""
+
+    def __call__(self, work: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]: ...
+
+
+def alone(work: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
+    return [work(item) for item in items]

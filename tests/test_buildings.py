@@ -10,11 +10,12 @@ from exact import Linear
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image, ImageDraw
-from support import cli, problem, simulate, solve, summary, task, write_problem
+from support import cli, problem, session, simulate, solve, summary, task, write_problem
 
 import mfpetsc
-from mfpetsc.geometry.survey import rooms, survey
+from mfpetsc.geometry.survey import survey
 from mfpetsc.problem.data.polygons import read_outline
+from mfpetsc.space.rooms import rooms
 
 L_SHAPE = "POLYGON ((0 0, 4 0, 4 1, 2 1, 2 3, 0 3, 0 0), (0.5 0.5, 1 0.5, 1 1, 0.5 1, 0.5 0.5))"
 
@@ -140,7 +141,7 @@ def test_painted_door_has_its_true_rim(colours, paper, smooth, kind, shape):
     (rim,) = (found := geometry(tables)).rims
     assert rim.areas.sum() == pytest.approx(0.4 * shape[1], rel=0.02)
     assert area(found) == pytest.approx(1 - 0.04 * shape[1], abs=0.003)
-    assert found.cuts.fill[28, 20] == 0 and task(tables).specification.doubts == ()
+    assert found.cuts.fill[found.mesh.whole][28, 20] == 0 and task(tables).specification.doubts == ()
 
 
 def test_each_patch_goes_to_the_nearest_colour_and_others_stay_solid_with_a_warning():
@@ -207,10 +208,10 @@ def test_walkable_polygons_with_holes_and_parts_have_their_area(radii, origin, w
 
 
 def test_wall_between_polygons_holds_however_thin():
-    found = geometry(
-        floor("MULTIPOLYGON (((0 0, 1.51 0, 1.83 3, 0 3, 0 0)), ((1.5101 0, 4 0, 4 3, 1.8301 3, 1.5101 0)))")
-    )
-    assert rooms(found)[15, 2] != rooms(found)[15, 38]
+    tables = floor("MULTIPOLYGON (((0 0, 1.51 0, 1.83 3, 0 3, 0 0)), ((1.5101 0, 4 0, 4 3, 1.8301 3, 1.5101 0)))")
+    with session(tables, optimising=False) as opened:
+        numbers, count = rooms(opened.geometry, opened.finest.grid)
+    assert (numbers[15, 2], numbers[15, 38], count) == (1, 2, 2)
 
 
 @pytest.mark.parametrize("door", ["POLYGON ((4 0.2, 5 0.2, 5 0.8, 4 0.8, 4 0.2))", "LINESTRING (2 2.4, 2 1.8)"])

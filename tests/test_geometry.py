@@ -77,8 +77,8 @@ def test_floor_plan_is_the_right_way_up_and_keeps_a_one_pixel_wall(mode):
         image = Image.fromarray(np.dstack([0 * pixels] * 3 + [255 - pixels]))
     image.save("plan.png")
     cuts = survey(task(ROOM, {"domain.obstacle": {"file": "plan.png"}}).specification).cuts
-    assert cuts.fill[[-1, 0, -1], [0, 0, -1]].tolist() == [0, 1, 1]
-    assert not cuts.apertures[0][:, 70].any()
+    assert cuts.fill[cuts.mesh.whole][[-1, 0, -1], [0, 0, -1]].tolist() == [0, 1, 1]
+    assert not cuts.apertures[0][cuts.mesh.whole][:, 70].any()
 
 
 def volume(obstacle, points, **overrides):
@@ -86,8 +86,10 @@ def volume(obstacle, points, **overrides):
     tables = {key: value for key, value in ROOM.items() if key != "exits"}
     domain = {"bounds": bounds, "points": points, "obstacle": obstacle} | overrides
     geometry = survey(task(tables | {"domain": domain}).specification)
-    assert geometry.shown_volumes().sum() == pytest.approx(geometry.volumes(geometry.mesh.whole).sum())
-    return geometry.shown_volumes().sum()
+    assert geometry.shown_volumes[geometry.mesh.whole].sum() == pytest.approx(
+        geometry.volumes(geometry.mesh.whole).sum()
+    )
+    return geometry.shown_volumes[geometry.mesh.whole].sum()
 
 
 @pytest.mark.parametrize(

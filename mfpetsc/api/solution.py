@@ -182,7 +182,7 @@ class Solution:
         fields |= {f"state_{name}": (("t",), values) for name, values in self.states.items()}
         fields |= {f"price_{name}": (("t",), values) for name, values in self.prices.items()}
         fields |= {f"output_{name}": (("t",), values) for name, values in self.outputs.items()}
-        maps = {"volume": record.mesh.volumes(record.mesh.whole)} | dict(record.maps)
+        maps = {"volume": record.mesh.volumes(record.mesh.whole)} | record.whole_maps()
         maps |= {"exit": maps[own]} if (own := stored_name("exit", self._group)) in maps else {}
         fields |= {name: (axes[::-1], maps[name]) for name in (*_SHARED_MAPS, "exit") if name in maps}
         lines = {"t": self.t, "component": list(record.summary.controls_of(self._group) or axes)} | {

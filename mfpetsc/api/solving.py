@@ -103,7 +103,8 @@ def _compute(job: str, problem: Problem, comm: Comm | None, given: Archive | Non
                 printer.finish()
                 record = make_record(method, session, outcome, comm.size)
                 blocks = _blocks(record)
-                record = replace(record, series={n: replace(s, slices=None) for n, s in record.series.items()})
+                series = {name: replace(own, slices=None) for name, own in record.series.items()}
+                record = replace(record, series=series, maps=record.whole_maps())
     if comm.size > 1:
         record, blocks = _share(record, blocks, comm)
     assert record is not None

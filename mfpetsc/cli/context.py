@@ -10,6 +10,7 @@ from mfpetsc.driver.console import Console
 from mfpetsc.driver.method import Task
 from mfpetsc.methods import METHODS
 from mfpetsc.parallel import petsc
+from mfpetsc.parallel.diagnosis import check_h5py
 from mfpetsc.parallel.team import Comm
 from mfpetsc.problem.definition.entries import Tables
 from mfpetsc.problem.definition.files import parse_value, read_definition
@@ -43,6 +44,8 @@ class Context:
         self._petsc_world = comm.Dup()
         petsc.start(self._petsc_world, self.arguments.petsc_options)
         self.computed = True
+        if finding := check_h5py():
+            self.console.warn(finding)
 
     def report_unused_options(self) -> None:
         for word in self.arguments.petsc_options if self.computed else ():

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from mfpetsc.errors import Error
 from mfpetsc.parallel import petsc
-from mfpetsc.parallel.diagnosis import check_launcher, mpi_library
+from mfpetsc.parallel.diagnosis import check_h5py, check_launcher, mpi_library
 from mfpetsc.parallel.environment import OPEN_MPI_PERMISSIONS, launched_rank, launched_size, start_mpi
 from mfpetsc.version import __version__
 
@@ -69,6 +69,8 @@ class _Examination:
         return describe_packages()
 
     def hdf5(self) -> str:
+        if finding := check_h5py():
+            raise Error(finding)
         import h5py
 
         found = f"HDF5 {h5py.version.hdf5_version}, h5py {h5py.__version__}"

@@ -1,16 +1,19 @@
 """Move a control between a scheme and a stored file."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
 import numpy as np
 
-from mfpetsc.arrays import AXES, Array, along, interpolate
+from mfpetsc.arrays import AXES, Array, Box, along, interpolate
 from mfpetsc.equations.scheme import Component, Scheme
 from mfpetsc.errors import InputError
 from mfpetsc.model.hamiltonian import MOVES
 from mfpetsc.results.archive import Archive
 from mfpetsc.results.record import DENSITY, MOVES_NAME, NET_CONTROL, STEP_CONTROL, VALUE, Series, stored_name
+
+_MARGIN = 3
+"""In points of a stored mesh, what a rank reads beyond its own block."""
 
 
 def as_series(scheme: Scheme, name: str, control: Array) -> dict[str, Series]:
@@ -72,10 +75,24 @@ def load_fields(archive: Archive, scheme: Scheme) -> tuple[Array, Array]:
         if mesh == scheme.grid.mesh:
             found.append([archive.blocks(name, range(k, k + 1), scheme.grid.box, scheme.team)[0] for name, k in places])
         else:
-            lines = [mesh.line(axis) for axis in reversed(range(mesh.dimension))]
-            found.append([interpolate(lines, archive.slice(*place), scheme.grid.positions[::-1]) for place in places])
+            box, lines = _window(archive, scheme, {name for name, _ in places})
+            blocks = (archive.window(*place, box) for place in places)
+            found.append([interpolate(lines[::-1], block, scheme.grid.positions[::-1]) for block in blocks])
     density, value = np.nan_to_num(found)
     return density, value
+
+
+def _window(archive: Archive, scheme: Scheme, names: Iterable[str]) -> tuple[Box, list[Array]]:
+    """The block of the stored mesh around this rank's own, with its coordinates. Collective."""
+    for name in sorted(names):
+        archive.verify(name, scheme.team)
+    parts, lines = [], []
+    for axis, own in enumerate(scheme.grid.positions):
+        line = archive.mesh.line(axis)
+        first, last = np.searchsorted(line, [own.min(), own.max()]).tolist()
+        parts.append(slice(max(first - _MARGIN, 0), min(last + _MARGIN + 1, len(line))))
+        lines.append(line[parts[-1]])
+    return tuple(parts[::-1]), lines
 
 
 def _ensure_same_controls(archive: Archive, scheme: Scheme) -> None:
@@ -105,22 +122,23 @@ def _ensure_covered(archive: Archive, scheme: Scheme) -> None:
 
 
 def _interpolant(archive: Archive, scheme: Scheme, name: str, names: list[str]) -> Component:
-    """Of moves, it takes the centred ones."""
+    """For this rank's points. Of moves, it takes the centred ones. Collective."""
     mesh, times = archive.mesh, archive.times
     count, stride = archive.shape(names[0])[0], MOVES if name == MOVES_NAME else 1
     is_by_step = count == len(times) - 1
     instants = (times[1:] + times[:-1]) / 2 if is_by_step else times
-    read = lru_cache(2 * len(names))(lambda p, k: archive.slice(names[p], k)[..., ::stride])
+    box, coordinates = _window(archive, scheme, names)
+    read = lru_cache(2 * len(names))(lambda p, k: archive.window(names[p], k, box)[..., ::stride])
 
     def component(p: int, index: int, time: float, positions: Sequence[Array]) -> Array:
         axis = scheme.problem.populations[p].axes[index] if name == MOVES_NAME else index
         place = float(np.interp(time, instants, np.arange(count)))
         before, after = (read(p, min(int(place) + step, count - 1))[..., axis] for step in (0, 1))
         values = (1 - place % 1) * before.astype(float) + place % 1 * after
-        lines = [mesh.line(a) for a in range(mesh.dimension)]
+        lines = list(coordinates)
         if is_by_step and name == STEP_CONTROL:  # It lies on the edges.
             lines[axis] = lines[axis] + mesh.spacing[axis] / 2
-            if not mesh.periodic[axis]:  # The last point has no edge beyond it.
+            if not mesh.periodic[axis]:  # The last point has no edge beyond it, or is a spare one.
                 lines[axis], values = lines[axis][:-1], values[along(axis, slice(-1))]
         return interpolate(lines[::-1], values, positions[::-1])
 

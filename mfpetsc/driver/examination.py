@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 from mfpetsc.arrays import AXES
-from mfpetsc.geometry.survey import walled_off
 from mfpetsc.problem.definition.scope import Scope
 from mfpetsc.space.coefficients import sampling_error
 from mfpetsc.space.level import Level
@@ -54,17 +53,13 @@ def _of_kernels(level: Level) -> Iterator[str]:
 def _of_walls(level: Level) -> Iterator[str]:
     if (cuts := level.geometry.cuts) is None:
         return
-    if (
-        not cuts.is_cut.any()
-        and cuts.centred.all()
-        and not any("domain.walkable" in a.label for a in level.problem.solids)
-    ):
+    if cuts.is_all_free and not any("domain.walkable" in area.label for area in level.problem.solids):
         yield "domain.obstacle is solid nowhere, or too thin for the grid to see. Thicken it, or raise domain.points"
     if cuts.severed:
         yield "a passage in domain.obstacle is too narrow and winding for the grid. Raise domain.points"
     for population in level.populations:
-        if (trapped := walled_off(level.geometry.seen_by(population.index))) is not None:
-            share = level.integrate(population.initial * trapped[level.grid.box]) / population.mass
+        if (trapped := population.room.walled_off()) is not None:
+            share = level.integrate(population.initial * trapped) / population.mass
             whose = population.definition.name or "the mass"
             if share > 1e-9:
                 yield f"{100 * share:.3g}% of {whose} is walled off from every exit. Check domain.obstacle"

@@ -107,8 +107,7 @@ def run(problem: Task, team: Team, observer: Observer, output: Output, resume: b
             hint = f"{outcome.hint}. This run made no progress, so give the next more time"
             outcome = replace(outcome, hint=hint, made_progress=False)
         if outcome.status == "interrupted" and team.on_root(lambda: _has_converged(folder.path)):
-            kind = Interrupted if outcome.made_progress else ComputationError  # Its summary cannot say so.
-            raise kind(f"{outcome.hint}. Until then, {folder.path} keeps its earlier, converged result")
+            raise Interrupted(f"{outcome.hint}. Until then, {folder.path} keeps its earlier, converged result")
         try:
             return _publish(method, session, outcome, folder, output)
         except _Lost as lost:

@@ -7,63 +7,23 @@ from typing import TypeVar
 
 import numpy as np
 
-from mfpetsc.arrays import Array, along
+from mfpetsc.arrays import Array
 from mfpetsc.driver.controls import as_series
 from mfpetsc.driver.figures import figures_of
+from mfpetsc.driver.maps import maps_of
 from mfpetsc.driver.method import Method
 from mfpetsc.driver.session import Outcome, Session
 from mfpetsc.equations.scheme import BOOKS, BORN, DIED, ENTERED, SWITCHED, Scheme, Trajectory
 from mfpetsc.errors import BreakdownError
-from mfpetsc.geometry.survey import Geometry
 from mfpetsc.model.figures import final_distance, mass
 from mfpetsc.parallel.memory import peak_megabytes
 from mfpetsc.parallel.petsc import versions
-from mfpetsc.problem.definition.areas import inside
-from mfpetsc.problem.definition.schema import POSITION, Population, Specification
+from mfpetsc.problem.definition.schema import POSITION, Population
 from mfpetsc.results.record import NET_CONTROL, Record, Series, stored_name
 from mfpetsc.results.summary import PopulationSummary, Summary
 from mfpetsc.space.transfer import gather_masses, transfer_points
 
 _Scheme = TypeVar("_Scheme", bound=Scheme)
-
-
-def _thin_walls(geometry: Geometry, free: Array) -> Array:
-    """Bit a is set where a wall parts a free point from the next free one along axis a."""
-    walls, mesh = np.zeros(free.shape, np.int8), geometry.mesh
-    for axis in range(mesh.dimension):
-        parted = free & np.roll(free, -1, -1 - axis) & (geometry.areas(mesh.whole, axis) == 0)
-        parted[along(axis, -1)] &= mesh.periodic[axis]
-        walls |= parted.astype(np.int8) << axis
-    return walls
-
-
-def _maps(geometry: Geometry, problem: Specification) -> dict[str, Array]:
-    maps = {}
-    if geometry.cuts:
-        volumes = geometry.shown_volumes()
-        maps = {"solid": (volumes == 0).astype(np.int8), "volume": volumes, "wall": _thin_walls(geometry, volumes > 0)}
-    seen = {stored_name("exit", group): geometry.seen_by(p) for p, group in enumerate(problem.groups)}
-    for name, own in ({"exit": geometry} | seen).items() if geometry.exits else ():
-        maps[name] = _exits(own, problem, maps.get("solid"))
-    return maps
-
-
-def _exits(geometry: Geometry, problem: Specification, solid: Array | None) -> Array:
-    """A region is shown at its points. Where it is too thin to have any, it is shown at the cells on its rim."""
-    mesh = geometry.mesh
-    numbers = np.zeros(mesh.shape, np.int16)
-    for rim in geometry.rims[::-1]:
-        from scipy.ndimage import binary_dilation
-
-        region = problem.exits[rim.exit].region
-        assert region and solid is not None
-        shown = inside(region, problem)(mesh.positions(mesh.whole)) & (solid > 0)
-        bare = ~binary_dilation(shown, np.ones((3,) * mesh.dimension)).flat[rim.cells]
-        shown.flat[rim.cells[rim.taken & bare]] = True
-        numbers[shown] = rim.exit + 1
-    for door in geometry.doors:
-        numbers[geometry.side(door)][geometry.taken(door)] = door.exit + 1
-    return numbers
 
 
 def _shown(trajectory: Trajectory, own: Scheme, other: Scheme) -> Trajectory:
@@ -163,7 +123,7 @@ def make_record(method: Method[_Scheme], session: Session[_Scheme], outcome: Out
     own, scheme, team = session.finest, session.shown_on, session.team
     for doubt in method.doubts(own, outcome):
         session.warn(doubt)
-    best, maps = _shown(outcome.trajectory, own, scheme), _maps(scheme.level.geometry, scheme.problem)
+    best, maps = _shown(outcome.trajectory, own, scheme), maps_of(scheme.level.geometry, scheme.problem)
     free = scheme.cells.free if "solid" not in maps else maps["solid"][scheme.grid.box] == 0
     left: Trajectory | None = best
     if not own.has_uncontrolled:

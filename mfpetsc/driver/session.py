@@ -80,7 +80,7 @@ class Session(Owner, Generic[_Scheme]):
         self.budget = plan_memory(self.specification, team, optimising, spooling=scratch is not None)
         layout = arrange(self.specification.mesh.points, team.size)
         assert layout is not None
-        self.geometry = survey(self.specification)
+        self.geometry = survey(self.specification, team.share)
         setting = make_setting(
             self.specification,
             self.geometry,

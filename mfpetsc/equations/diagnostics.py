@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mfpetsc.arrays import AXES
+from mfpetsc.arrays import AXES, Array
 from mfpetsc.equations.chain import Chain
 from mfpetsc.equations.flow import Flow
 from mfpetsc.equations.local_error import is_unresolved
-from mfpetsc.geometry.survey import walled_off
 from mfpetsc.model.selectivity import jam_density
+from mfpetsc.model.term import Frozen
 from mfpetsc.problem.expressions.calculus import evaluate
 
 _SAMPLED_STEPS = 8
@@ -25,6 +25,15 @@ _SPANS, _IDLE, _FEW = 10, 0.1, 0.01
 """Exits are idle if the last of so many spans of time has this share of the busiest one's flow. So few may stay."""
 
 
+def _peclet_numbers(chain: Chain, p: int, frozen: Frozen, control: Array) -> Array:
+    velocity, diffusion = chain.models[p].hamiltonian(frozen).motion(control)
+    for axis, (own, sigma) in enumerate(zip(velocity, chain.problem.populations[p].sigma, strict=True)):
+        np.abs(own, out=own)
+        own *= chain.cells.open[axis] * (not sigma.is_zero) * chain.cells.lengths[axis]
+        own /= diffusion[axis] + 1e-200
+    return np.asarray(velocity.max(axis=0).clip(max=_NO_NOISE))
+
+
 def peclet_number(chain: Chain, flow: Flow) -> float:
     """The mean of |v|h/D where the mass is, over a few steps. Of several populations it gives the largest.
 
@@ -33,13 +42,9 @@ def peclet_number(chain: Chain, flow: Flow) -> float:
     sums = np.zeros((2, len(chain.models)))
     for j in np.unique(np.linspace(0, len(flow.schedule) - 1, _SAMPLED_STEPS).astype(int)):
         for p, frozen in enumerate(chain.freeze(flow.schedule, j, flow.nodes)):
-            velocity, diffusion = chain.models[p].hamiltonian(frozen).motion(flow.control[flow.schedule.owner[j], p])
-            speeds = np.abs(velocity) * chain.cells.open
-            noisy = [axis for axis, sigma in enumerate(chain.problem.populations[p].sigma) if not sigma.is_zero]
-            ratios = [speeds[a] * chain.cells.lengths[a] / (diffusion[a] + 1e-200) for a in noisy]
             masses = np.abs(flow.nodes[j][p]) * chain.cells.volume
-            sums[0, p] += np.vdot(np.minimum(np.max([0 * chain.cells.volume, *ratios], axis=0), _NO_NOISE), masses)
-            sums[1, p] += masses.sum()
+            numbers = _peclet_numbers(chain, p, frozen, flow.control[flow.schedule.owner[j], p])
+            sums[:, p] += np.vdot(numbers, masses), masses.sum()
     chain.team.check()
     weighted, total = chain.team.sum(sums)
     return float((weighted / (total + 1e-300)).max())
@@ -109,11 +114,12 @@ def stayers(chain: Chain, flow: Flow) -> Iterator[str]:
     if flows[-1] > _IDLE * flows.max() and left[-1] > _FEW * level.mass:
         return
     for own in level.populations:
-        costs, trapped = own.definition, walled_off(level.geometry.seen_by(own.index))
+        costs = own.definition
         names = costs.running.names | costs.terminal.names
         if own.room.is_closed or costs.running.is_zero or not names.isdisjoint({*AXES, *problem.fields}):
             continue
-        staying = level.integrate(flow.density[-1, own.index] * (1.0 if trapped is None else ~trapped[chain.grid.box]))
+        trapped = own.room.walled_off()
+        staying = level.integrate(flow.density[-1, own.index] * (1.0 if trapped is None else ~trapped))
         if staying > _FEW * own.mass:
             yield (
                 f"{staying:.3g} of {own.mass:.3g} stay inside, although the exits stand nearly idle at the end. "

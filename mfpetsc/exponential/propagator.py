@@ -73,7 +73,13 @@ class Propagator(Owner):
             choice = "krylov"  # The other MFN type knows only the plain exponential.
         self.generator, self._choice = generator, choice
         self._routes: dict[str, Route] = {}
+        self._solvers = self.own(Owner())
         self._expm = self.own(DenseExponential())
+
+    def release(self) -> None:
+        """Free the solvers and their bases. They are made again when they are needed."""
+        self._solvers.destroy()
+        self._routes = {}
 
     def advance(self, values: Array, step: Step) -> Array:
         """exp(τG) y + τ φ₁(τG) source."""
@@ -176,7 +182,7 @@ class Propagator(Owner):
 
     def _route(self, name: str) -> Route:
         if name not in self._routes:
-            self._routes[name] = self.own(ROUTES[name](self.generator))
+            self._routes[name] = self._solvers.own(ROUTES[name](self.generator))
         return self._routes[name]
 
     def _attempt(self, work: Callable[[Route, int], _Result], step: Step, decomposed: bool) -> _Result:

@@ -27,20 +27,38 @@ class EmbeddedBoundary:
     cells: Array
 
     @classmethod
-    def of(cls, cuts: Cuts) -> "EmbeddedBoundary":
-        parts = []
-        for (axis, unit), step in product(enumerate(np.eye(cuts.mesh.dimension)), (1, -1)):
-            pieces, positions, areas = cuts.lattice.crossings(axis, step)
-            parts.append((positions, np.outer(step * unit, np.ones(len(areas))), areas, cuts.owners_of(pieces)))
-        return cls._joined(cuts, parts)
+    def of(cls, cuts: Cuts, is_wanted: Callable[["EmbeddedBoundary"], Array] | None) -> "EmbeddedBoundary":
+        """In the cells that have a wanted point, or else in all."""
+
+        def of_chunk(chunk: int) -> EmbeddedBoundary:
+            parts = []
+            for (axis, unit), step in product(enumerate(np.eye(cuts.mesh.dimension)), (1, -1)):
+                pieces, positions, areas = cuts.lattice(chunk).crossings(axis, step)
+                parts.append((positions, np.outer(step * unit, np.ones(len(areas))), areas, cuts.owners_of(pieces)))
+            return cls._joined(cuts, parts)
+
+        def wanted_cells(chunk: int) -> Array:
+            own = of_chunk(chunk)
+            return np.unique(own.cells[is_wanted(own)] if is_wanted else own.cells)
+
+        def kept(chunk: int) -> tuple[Array, Array, Array, Array]:
+            own = of_chunk(chunk)
+            own = own.only(np.isin(own.cells, cells))
+            return own.positions, own.headings, own.areas, own.cells
+
+        cells = np.concatenate([cuts.cells[:0], *cuts.share(wanted_cells, range(len(cuts.chunks)))])
+        nothing = np.zeros((cuts.mesh.dimension, 0))
+        return cls._joined(
+            cuts, [(nothing, nothing, nothing[0], cells[:0]), *cuts.share(kept, range(len(cuts.chunks)))]
+        )
 
     def finer(self) -> "EmbeddedBoundary":
         """Around the same cells, by as many lines as can be afforded. They lie off the grid's own lines."""
         cuts, parts, cells = self.cuts, [], np.unique(self.cells)
-        mesh, lattice = cuts.mesh, cuts.lattice
+        mesh, lattice = cuts.mesh, cuts.probing
         for axis in lattice.axes:
             cells = np.unique([cuts.step(cells, axis, by) for by in (-1, 0, 1)])
-        cells = cells[cuts.is_cut.flat[cells]]
+        cells = cells[cuts.is_cut(cells)]
         wanted = (_MOST_PROBES / len(cells) / sum(lattice.divisions)) ** (1 / max(mesh.dimension - 1, 1))
         for axis, unit in enumerate(np.eye(mesh.dimension)):
             counts = [
@@ -63,7 +81,7 @@ class EmbeddedBoundary:
 
     def beyond(self, depth: float) -> list[Array]:
         """The positions so many of the lattice's steps into the wall."""
-        mesh, divisions = self.cuts.mesh, self.cuts.lattice.divisions
+        mesh, divisions = self.cuts.mesh, self.cuts.probing.divisions
         steps = depth * np.array(mesh.spacing)[:, None] / np.array(divisions)[:, None]
         return [mesh.confined(line, axis) for axis, line in enumerate(self.positions + steps * self.headings)]
 
@@ -73,7 +91,7 @@ class EmbeddedBoundary:
         normals = np.zeros(self.positions.shape)
         for chunk in np.array_split(np.arange(len(self.areas)), 1 + len(self.areas) * rays.shape[1] // 500_000):
             probes = (self.positions[:, chunk, None] + radius * rays[:, None] for radius in radii)
-            blocked = [self.cuts.lattice.solid([mesh.confined(line, a) for a, line in enumerate(p)]) for p in probes]
+            blocked = [self.cuts.probing.solid([mesh.confined(line, a) for a, line in enumerate(p)]) for p in probes]
             normals[:, chunk] = -rays @ ~np.any(blocked, axis=0).T
         sizes = np.linalg.norm(normals, axis=0)
         return np.where(sizes > 0.5, normals / np.maximum(sizes, 0.5), self.headings)
@@ -98,7 +116,7 @@ class EmbeddedBoundary:
 
         def is_solid(onward: float, inward: float) -> Array:
             moved = self.positions + pixels[:, None] * (onward * tangents + inward * self.headings)
-            return self.cuts.lattice.solid([mesh.confined(line, axis) for axis, line in enumerate(moved)])
+            return self.cuts.probing.solid([mesh.confined(line, axis) for axis, line in enumerate(moved)])
 
         sides = [[is_solid(way * k, 0.5) & ~is_solid(way * k, -0.5) for k in (2, 4, 6, 8)] for way in (1, -1)]
         return np.all(sides, axis=1).any(axis=0)

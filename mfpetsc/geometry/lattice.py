@@ -6,12 +6,14 @@ from itertools import product
 
 import numpy as np
 
-from mfpetsc.arrays import Array, along, spread
+from mfpetsc.arrays import Array, Box, along, spread
 from mfpetsc.problem.mesh import Mesh
 
 Solid = Callable[[Sequence[Array]], Array]
 """Says which positions lie in an obstacle."""
 _BISECTIONS = 12
+_NODES = 200_000
+"""Of the lattices that are held at one time."""
 
 
 def _before_walls(free: Array, axis: int, step: int) -> list[Array]:
@@ -22,51 +24,33 @@ def _before_walls(free: Array, axis: int, step: int) -> list[Array]:
     return found
 
 
-class Lattice:
-    """Each cell that a wall may pass through is divided `divisions` times per axis, faces included.
-
-    `cells` are their flat indices, in order. `pieces` is shaped (cell, *nodes), and numbers the connected free
-    parts of all those cells from 1; solid nodes have 0. `centred` marks the mesh's points that are free.
-    """
+class Probing:
+    """How a mesh's cells are probed: each is divided `divisions` times per axis, faces included."""
 
     def __init__(self, mesh: Mesh, solid: Solid, divisions: Sequence[int]) -> None:
-        from scipy import ndimage
-
         self.mesh, self.solid, self.divisions = mesh, solid, divisions
         self.axes = range(mesh.dimension)
-        self.centred = np.empty(mesh.shape, bool)
-        for box in mesh.slabs():
-            self.centred[box] = ~solid(mesh.positions(box))
-        suspects, shape = np.flatnonzero(self._near_walls()), [count + 1 for count in divisions[::-1]]
-        cells, nodes = [suspects[:0]], [np.zeros((0, *shape), bool)]
-        fractions = [spread(np.arange(count + 1) / count, axis) for axis, count in enumerate(divisions)]
-        for chunk in np.array_split(suspects, 1 + len(suspects) * math.prod(shape) // 1_000_000):
-            places = self.positions(chunk.reshape(-1, *[1] * len(shape)), fractions)
-            free = np.broadcast_to(~solid(places), (len(chunk), *shape))
-            count = free.sum(axis=tuple(range(1, free.ndim)))
-            mixed = count != np.where(self.centred.flat[chunk], math.prod(shape), 0)
-            cells.append(chunk[mixed])
-            nodes.append(free[mixed])
-        self.cells = np.concatenate(cells)
-        joins = ndimage.generate_binary_structure(mesh.dimension + 1, 1)
-        joins[[0, 2]] = False
-        self.pieces, self.count = ndimage.label(np.concatenate(nodes), joins)
 
-    def _near_walls(self) -> Array:
-        """The cells on and beside the grid lines and the diagonals that meet a wall."""
-        mesh, met = self.mesh, np.zeros(self.mesh.shape, bool)
+    def chunks(self, cells: Array) -> list[Array]:
+        """Runs of cells whose lattices are of a moderate size."""
+        length = max(1, _NODES // math.prod(count + 1 for count in self.divisions))
+        return [cells[start : start + length] for start in range(0, len(cells), length)]
+
+    def scan(self, box: Box) -> tuple[Array, Array]:
+        """Of a block: the points that are free, and the cells whose grid lines or diagonals meet a wall."""
+        mesh, positions = self.mesh, self.mesh.positions(box)
+        centred = ~self.solid(positions)
+        met = np.zeros(centred.shape, bool)
         for axis, count in enumerate(self.divisions):
-            for box, probe in product(mesh.slabs(), range(-count // 2, count // 2 + 1)):
-                met[box] |= self.solid(mesh.shifted(mesh.positions(box), axis, probe / count)) == self.centred[box]
+            for probe in range(-count // 2, count // 2 + 1):
+                met |= self.solid(mesh.shifted(positions, axis, probe / count)) == centred
         diagonals = product((1, -1), repeat=mesh.dimension) if mesh.dimension > 1 else ()
-        for box, signs, share in product(mesh.slabs(), diagonals, (0.17, 0.33, 0.5)):
-            positions = mesh.positions(box)
+        for signs, share in product(diagonals, (0.17, 0.33, 0.5)):
+            moved = positions
             for axis, sign in enumerate(signs):
-                positions = mesh.shifted(positions, axis, sign * share)
-            met[box] |= self.solid(positions) == self.centred[box]
-        for axis in self.axes:
-            met = met | np.roll(met, 1, -1 - axis) | np.roll(met, -1, -1 - axis)
-        return met
+                moved = mesh.shifted(moved, axis, sign * share)
+            met |= self.solid(moved) == centred
+        return centred, met
 
     def positions(self, cells: Array, fractions: Sequence[Array]) -> list[Array]:
         """The places that lie these fractions of the way through cells. Neighbours agree on their common face."""
@@ -76,10 +60,86 @@ class Lattice:
             places.append(self.mesh.confined(faces[index] * (1 - share) + faces[index + 1] * share, axis))
         return places
 
-    def rows(self, cells: Array) -> Array:
-        """The place of each cell in `self.cells`, or −1."""
-        found = np.searchsorted(self.cells, cells)
-        return np.where(np.append(self.cells, -1)[found] == cells, found, -1)
+    def crossings_between(self, cells: Array, axis: int, counts: Sequence[int]) -> Iterator[tuple[Array, Array]]:
+        """The positions and areas of `crossings` up and then down an axis, with `counts` probes per cell."""
+        lines = [(np.arange(n + (a == axis)) + 0.5 * (a != axis)) / n for a, n in enumerate(counts)]
+        fractions, shape = [spread(line, a) for a, line in enumerate(lines)], [len(line) for line in lines[::-1]]
+        chunks = np.array_split(cells, 1 + len(cells) * math.prod(shape) // 1_000_000)
+        places = (self.positions(chunk.reshape(-1, *[1] * len(shape)), fractions) for chunk in chunks)
+        free = np.concatenate([np.broadcast_to(~self.solid(p), (len(p[0]), *shape)) for p in places])
+        for step in (1, -1):
+            row, *nodes = _before_walls(free, axis, step)
+            own = [line[nodes[-1 - a]] for a, line in enumerate(lines)]
+            own[axis] = own[axis] + self._reach(cells[row], own, axis, step / counts[axis]) * step / counts[axis]
+            areas = self.mesh.volumes(self.mesh.whole, without=axis).flat[cells[row]] * counts[axis] / math.prod(counts)
+            yield np.array(self.positions(cells[row], own)), areas
+
+    def _reach(self, cells: Array, fractions: list[Array], axis: int, step: float) -> Array:
+        """The share of a step along an axis that is free."""
+        reach, fractions, start = np.full(len(cells), 0.5), list(fractions), fractions[axis]
+        for halving in range(2, 2 + _BISECTIONS * bool(len(cells))):
+            fractions[axis] = start + reach * step
+            reach += np.where(self.solid(self.positions(cells, fractions)), -1, 1) / 2**halving
+        return reach
+
+    def locate(self, positions: Sequence[Array]) -> tuple[Array, list[Array]]:
+        """The cell of each position, and by axis its place among that cell's nodes."""
+        mesh, indices, places = self.mesh, [], []
+        for axis, line in enumerate(np.broadcast_arrays(*positions)):
+            faces = mesh.faces(axis)
+            line = faces[0] + (line - faces[0]) % mesh.lengths[axis] if mesh.periodic[axis] else line
+            index = (np.searchsorted(faces, line, "right") - 1).clip(0, len(faces) - 2)
+            indices.append(index)
+            places.append((line - faces[index]) / (faces[index + 1] - faces[index]) * self.divisions[axis])
+        return np.ravel_multi_index(indices[::-1], mesh.shape), places
+
+
+class Lattice(Probing):
+    """The nodes of some `cells`, which are flat indices in order.
+
+    `pieces` is shaped (cell, *nodes), and numbers the connected free parts from 1; solid nodes have 0. A cell has
+    `counts` of them. With `firsts`, its numbers begin there.
+    """
+
+    def __init__(self, probing: Probing, cells: Array, firsts: Array | None = None) -> None:
+        from scipy import ndimage
+
+        super().__init__(probing.mesh, probing.solid, probing.divisions)
+        self.cells, shape = cells, [count + 1 for count in self.divisions[::-1]]
+        fractions = [spread(np.arange(count + 1) / count, axis) for axis, count in enumerate(self.divisions)]
+        places = self.positions(cells.reshape(-1, *[1] * len(shape)), fractions)
+        free = np.broadcast_to(~self.solid(places), (len(cells), *shape))
+        joins = ndimage.generate_binary_structure(len(shape) + 1, 1)
+        joins[[0, 2]] = False
+        self.pieces = ndimage.label(free, joins)[0]
+        lasts = np.maximum.accumulate(self.pieces.reshape(len(cells), -1).max(axis=1))
+        self.counts = np.diff(lasts, prepend=0)
+        if firsts is not None:
+            self.pieces += free * spread(firsts - 1 - lasts + self.counts, len(shape)).astype(np.int32)
+
+    def is_uniform(self, centred: Array) -> Array:
+        """By cell, whether all nodes are like its point, which is free if it is `centred`."""
+        return np.asarray(((self.pieces > 0).reshape(len(self.cells), -1) == centred[:, None]).all(axis=1))
+
+    def centre_pieces(self) -> Array:
+        """Those at the cells' points."""
+        nodes = []
+        for axis, count in enumerate(self.divisions):
+            index, last = self.mesh.index(self.cells, axis), self.mesh.points[axis] - 1
+            halves = 1 if self.mesh.periodic[axis] else 1 - (index == 0) + (index == last)
+            nodes.append(count // 2 * halves)
+        return self.pieces[(np.arange(len(self.cells)), *nodes[::-1])]
+
+    def pieces_at(self, cells: Array, places: list[Array]) -> Array:
+        """That of the nearest free node around each place that `locate` gave, or 0."""
+        rows, found = np.searchsorted(self.cells, cells), np.zeros(len(cells), int)
+        for far in sorted(product((False, True), repeat=self.mesh.dimension), key=sum):
+            nodes = [
+                np.rint(place + far[a] * np.sign(place - np.rint(place))).astype(int).clip(0, self.divisions[a])
+                for a, place in enumerate(places)
+            ]
+            found = np.where(found, found, self.pieces[(rows, *nodes[::-1])])
+        return found
 
     def shares(self, face: tuple[int, int] | None = None) -> Array:
         """The free share of its cell that each node stands for; or of the `face` (axis, 0 or −1), on that alone.
@@ -135,47 +195,3 @@ class Lattice:
         for a in (a for a in self.axes if a != axis):
             areas *= self._weights(a)[nodes[-1 - a]] * self.mesh.widths(a)[index[-1 - a]]
         return self.pieces[(*found,)], np.array(self.positions(cells, fractions)), areas
-
-    def crossings_between(self, cells: Array, axis: int, counts: Sequence[int]) -> Iterator[tuple[Array, Array]]:
-        """The positions and areas of `crossings` up and then down an axis, with `counts` probes per cell."""
-        lines = [(np.arange(n + (a == axis)) + 0.5 * (a != axis)) / n for a, n in enumerate(counts)]
-        fractions, shape = [spread(line, a) for a, line in enumerate(lines)], [len(line) for line in lines[::-1]]
-        chunks = np.array_split(cells, 1 + len(cells) * math.prod(shape) // 1_000_000)
-        places = (self.positions(chunk.reshape(-1, *[1] * len(shape)), fractions) for chunk in chunks)
-        free = np.concatenate([np.broadcast_to(~self.solid(p), (len(p[0]), *shape)) for p in places])
-        for step in (1, -1):
-            row, *nodes = _before_walls(free, axis, step)
-            own = [line[nodes[-1 - a]] for a, line in enumerate(lines)]
-            own[axis] = own[axis] + self._reach(cells[row], own, axis, step / counts[axis]) * step / counts[axis]
-            areas = self.mesh.volumes(self.mesh.whole, without=axis).flat[cells[row]] * counts[axis] / math.prod(counts)
-            yield np.array(self.positions(cells[row], own)), areas
-
-    def _reach(self, cells: Array, fractions: list[Array], axis: int, step: float) -> Array:
-        """The share of a step along an axis that is free."""
-        reach, fractions, start = np.full(len(cells), 0.5), list(fractions), fractions[axis]
-        for halving in range(2, 2 + _BISECTIONS * bool(len(cells))):
-            fractions[axis] = start + reach * step
-            reach += np.where(self.solid(self.positions(cells, fractions)), -1, 1) / 2**halving
-        return reach
-
-    def locate(self, positions: Sequence[Array]) -> tuple[Array, Array]:
-        """The cell of each position, and its piece: that of the nearest free node around it, or 0."""
-        mesh, indices, places = self.mesh, [], []
-        for axis, line in enumerate(np.broadcast_arrays(*positions)):
-            faces = mesh.faces(axis)
-            line = faces[0] + (line - faces[0]) % mesh.lengths[axis] if mesh.periodic[axis] else line
-            index = (np.searchsorted(faces, line, "right") - 1).clip(0, len(faces) - 2)
-            indices.append(index)
-            places.append((line - faces[index]) / (faces[index + 1] - faces[index]) * self.divisions[axis])
-        cells = np.ravel_multi_index(indices[::-1], mesh.shape)
-        rows = self.rows(cells)
-        cut, pieces = rows >= 0, np.zeros(cells.shape, int)
-        places, found = [place[cut] for place in places], np.zeros(cut.sum(), int)
-        for far in sorted(product((False, True), repeat=mesh.dimension), key=sum):
-            nodes = [
-                np.rint(place + far[a] * np.sign(place - np.rint(place))).astype(int).clip(0, self.divisions[a])
-                for a, place in enumerate(places)
-            ]
-            found = np.where(found, found, self.pieces[(rows[cut], *nodes[::-1])])
-        pieces[cut] = found
-        return cells, pieces

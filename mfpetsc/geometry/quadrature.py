@@ -59,7 +59,9 @@ def near_walls(geometry: Geometry, box: Box, across: int | None) -> Array:
     """The points of a block, or its edges `across` an axis, whose own position may lie in an obstacle."""
     if (cuts := geometry.cuts) is None:
         return np.broadcast_to(False, [part.stop - part.start for part in box])
-    return ~cuts.centred[box] if across is None else (cuts.is_cut | np.roll(cuts.is_cut, -1, -1 - across))[box]
+    if across is None:
+        return ~cuts.centred[box]
+    return geometry.on_block(box, np.append(cuts.cells, cuts.step(cuts.cells, across, -1)), 1.0) > 0
 
 
 def lay_probes(function: Function, geometry: Geometry, box: Box, rough: Array, across: int | None) -> Iterator[Probes]:
@@ -85,7 +87,7 @@ def _probes(function: Function, geometry: Geometry, box: Box, cells: Array, acro
     if cuts:
         numbers, owners = np.ravel_multi_index(index, mesh.shape), cuts.owners(positions)
         counts = (owners == numbers) | (False if across is None else owners == cuts.step(numbers, across, 1))
-        if (missed := ~counts.any(axis=0) & cuts.is_cut.flat[numbers]).any():
+        if (missed := ~counts.any(axis=0) & cuts.is_cut(numbers)).any():
             counts[0, missed] = True
             for line, anchor in zip(positions, cuts.anchors(numbers[missed]), strict=True):
                 line[0, missed] = anchor

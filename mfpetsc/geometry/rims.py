@@ -7,12 +7,14 @@ reach to the rim, and not to the cell's point.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from mfpetsc.arrays import Array
 from mfpetsc.geometry.boundary import EmbeddedBoundary, from_points, points_of
 from mfpetsc.geometry.doors import rankings
+from mfpetsc.geometry.patched import Patched, find
 from mfpetsc.problem.definition.areas import inside, probe_spacing
 from mfpetsc.problem.definition.schema import Area, Drawn, Specification
 
@@ -57,6 +59,12 @@ def find_rims(problem: Specification, boundary: EmbeddedBoundary) -> list[Rim]:
     return rims
 
 
+def on_regions(problem: Specification, boundary: EmbeddedBoundary) -> Array:
+    """The points that some exit has."""
+    regions = (number for number, door in enumerate(problem.exits) if door.region)
+    return np.concatenate([_claimed(problem, boundary, number, ()) for number in regions])
+
+
 def _claimed(problem: Specification, boundary: EmbeddedBoundary, number: int, earlier: Sequence[int]) -> Array:
     """The boundary's points that an exit has, and no `earlier` one. A hair of a gap before it is no wall."""
     near, far = boundary.beyond(0.01), boundary.beyond(0.25)
@@ -86,14 +94,13 @@ def _normals(boundary: EmbeddedBoundary, region: Area, problem: Specification) -
 
 def _taken(boundary: EmbeddedBoundary, own: EmbeddedBoundary, cells: Array) -> Array:
     """The cells of whose boundary the exit is half or more. A door that is narrower than that keeps its best cell."""
-    from scipy.ndimage import maximum_filter
-
-    mesh = boundary.cuts.mesh
-    exit_area, whole = (np.bincount(part.cells, part.areas, mesh.size)[cells] for part in (own, boundary))
-    shares = np.zeros(mesh.shape, np.float32)
-    shares.flat[cells] = exit_area / (whole + 1e-300)
-    best = maximum_filter(shares, 3, mode=["wrap" if wraps else "constant" for wraps in mesh.periodic[::-1]])
-    return shares.flat[cells] >= best.flat[cells].clip(1e-30, 0.5)
+    mesh, areas = boundary.cuts.mesh, []
+    for part in (own, boundary):
+        places, is_there = find(cells, part.cells)
+        areas.append(np.bincount(places[is_there], part.areas[is_there], len(cells)))
+    shares = Patched(mesh, np.zeros_like, np.float32)
+    shares.put(cells, areas[0] / (areas[1] + 1e-300))
+    return np.asarray(shares.values >= shares.at(mesh.around(cells)).max(axis=0).clip(1e-30, 0.5))
 
 
 def edge_lengths(problem: Specification, boundary: EmbeddedBoundary, rims: list[Rim]) -> list[tuple[Array, Array]]:
@@ -102,33 +109,32 @@ def edge_lengths(problem: Specification, boundary: EmbeddedBoundary, rims: list[
     absorbing = [rim for rim in rims if math.isinf(problem.exits[rim.exit].beta)]
     leaking = [rim for rim in rims if 0 < problem.exits[rim.exit].beta < math.inf]
     for axis, spacing in enumerate(mesh.spacing):
-        lengths = np.full(mesh.size, spacing)
+        lengths = Patched(mesh, partial(np.full_like, fill_value=spacing, dtype=float), float)
         if leaking:
             _reach_to_flat_rims(lengths, boundary.only(np.concatenate([rim.points for rim in leaking])), axis)
         if absorbing:
             drains = np.unique(np.concatenate([rim.cells[rim.taken] for rim in absorbing]))
             _reach_to_drains(lengths, boundary.only(np.concatenate([rim.points for rim in absorbing])), drains, axis)
-        edges = np.flatnonzero(lengths != spacing)
-        by_axis.append((edges, lengths[edges].clip(_SHORTEST * spacing, _LONGEST * spacing)))
+        by_axis.append((lengths.cells, lengths.values.clip(_SHORTEST * spacing, _LONGEST * spacing)))
     return by_axis
 
 
-def _reach_to_flat_rims(lengths: Array, boundary: EmbeddedBoundary, axis: int) -> None:
+def _reach_to_flat_rims(lengths: Patched, boundary: EmbeddedBoundary, axis: int) -> None:
     """A slanted rim needs none of this: it passes the cells' points on either side alike, and the errors cancel."""
     cells, index = np.unique(boundary.cells, return_inverse=True)
     heading, offset = (
         np.bincount(index, boundary.areas * values[axis]) / np.bincount(index, boundary.areas)
         for values in (boundary.headings, from_points(boundary.cuts.mesh, boundary.cells, boundary.positions))
     )
-    lengths[boundary.cuts.step(cells[heading > 0.999], axis, -1)] += offset[heading > 0.999]
-    lengths[cells[heading < -0.999]] -= offset[heading < -0.999]
+    lengths.add(boundary.cuts.step(cells[heading > 0.999], axis, -1), offset[heading > 0.999])
+    lengths.add(cells[heading < -0.999], -offset[heading < -0.999])
 
 
-def _reach_to_drains(lengths: Array, boundary: EmbeddedBoundary, drains: Array, axis: int) -> None:
+def _reach_to_drains(lengths: Patched, boundary: EmbeddedBoundary, drains: Array, axis: int) -> None:
     """As far along the axis as the rim's nearest tangent is. That is exact for a density that falls linearly to it."""
     cuts, nearest = boundary.cuts, boundary.nearest()
     for step in (1, -1):
         cells = np.setdiff1d(cuts.step(drains, axis, -step), drains)
         ways = from_points(cuts.mesh, cells, boundary.positions[:, nearest(points_of(cuts.mesh, cells))])
         reach = (ways**2).sum(axis=0) / np.maximum(step * ways[axis], 1e-9 * cuts.mesh.spacing[axis])
-        lengths[cells if step > 0 else cuts.step(cells, axis, -1)] = reach
+        lengths.put(cells if step > 0 else cuts.step(cells, axis, -1), reach)

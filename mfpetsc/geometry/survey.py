@@ -3,33 +3,36 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import permutations
 
 import numpy as np
 
-from mfpetsc.arrays import Array, Box, Values, along
+from mfpetsc.arrays import Array, Box, Share, Values, alone, along
 from mfpetsc.errors import InputError
 from mfpetsc.geometry.boundary import EmbeddedBoundary
 from mfpetsc.geometry.cuts import Cuts
 from mfpetsc.geometry.doors import Door, find_doors, side_box
-from mfpetsc.geometry.lattice import Lattice
-from mfpetsc.geometry.rims import Rim, edge_lengths, find_rims
+from mfpetsc.geometry.lattice import Probing
+from mfpetsc.geometry.patched import Patched
+from mfpetsc.geometry.rims import Rim, edge_lengths, find_rims, on_regions
 from mfpetsc.problem.definition.areas import DIVISIONS, inside, solid_of
 from mfpetsc.problem.definition.schema import Area, Drawn, Exit, Specification
 from mfpetsc.problem.definition.scope import Scope
 from mfpetsc.problem.mesh import Mesh
 
+_MOST_COARSENING = 8
 _ROOMY = 3
 """The width of a gap, in cells, from which coarser meshes show its error."""
 
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """Every rank holds this whole. `cuts` is None if nothing is solid, and `boundary` if no exit is a region.
+    """Every rank holds what lies along walls and exits, and can work out any block from that.
 
-    `stretched` gives, per axis, the edges that are not one spacing long, and their lengths. `inlets` is the geometry
-    that has the entrances in place of the exits, if there are any.
+    `cuts` is None if nothing is solid, and `boundary` if no exit is a region. It is collective to lay out a geometry
+    whose work ranks `share`, and to ask whether it `is_cramped`. `stretched` gives, per axis, the edges that are not
+    one spacing long, and their lengths. `inlets` is the geometry that has the entrances in place of the exits.
     """
 
     mesh: Mesh
@@ -39,6 +42,7 @@ class Geometry:
     boundary: EmbeddedBoundary | None = None
     stretched: Sequence[tuple[Array, Array]] = ()
     inlets: "Geometry | None" = None
+    share: Share = alone
 
     @property
     def exits(self) -> set[tuple[int, frozenset[int]]]:
@@ -97,15 +101,19 @@ class Geometry:
             return False
         if any(len(rim.cells) < (_ROOMY + 1) ** (self.mesh.dimension - 1) for rim in self.rims):
             return True
-        for axis, across in permutations(range(self.mesh.dimension), 2):
-            faces, joins = (np.moveaxis(self.cuts.apertures[a], -1 - across, -1) for a in (axis, across))
-            starts = (faces == 0) | (np.roll(faces, 1, -1) == 0) | (np.roll(joins, 1, -1) == 0)
-            starts[..., 0] = True
-            gaps = np.cumsum(starts)
-            widths, counts = np.bincount(gaps, faces.ravel()), np.bincount(gaps)
-            if ((widths > 0) & (widths < _ROOMY) & (counts < self.mesh.points[across])).any():
-                return True
-        return self.cuts.severed
+        pairs = permutations(range(self.mesh.dimension), 2)
+        strips = [(axis, across, box) for axis, across in pairs for box in self.mesh.strips(axis)]
+        return self.cuts.severed or any(self.share(lambda strip: self._has_gap(*strip), strips))
+
+    def _has_gap(self, axis: int, across: int, box: Box) -> bool:
+        """A narrow one among the faces along an axis, in a block that is whole `across` that."""
+        assert self.cuts
+        faces, joins = (np.moveaxis(self.cuts.apertures[a][box], -1 - across, -1) for a in (axis, across))
+        starts = (faces == 0) | (np.roll(faces, 1, -1) == 0) | (np.roll(joins, 1, -1) == 0)
+        starts[..., 0] = True
+        gaps = np.cumsum(starts)
+        widths, counts = np.bincount(gaps, faces.ravel()), np.bincount(gaps)
+        return bool(((widths > 0) & (widths < _ROOMY) & (counts < self.mesh.points[across])).any())
 
     @cached_property
     def guests(self) -> tuple[Array, Array]:
@@ -114,22 +122,27 @@ class Geometry:
         A result shows their mass there. A cell with no such neighbour, as in a narrow slit, is shown as free.
         """
         assert self.cuts
-        cells = np.flatnonzero((self.cuts.fill > 0) & ~self.cuts.centred)
-        hosts, found = self.cuts.widest_neighbours(cells, self.cuts.centred)
+        cuts = self.cuts
+        cells = cuts.cells[(cuts.fill.at(cuts.cells) > 0) & ~cuts.centred.at(cuts.cells)]
+        hosts, found = cuts.widest_neighbours(cells, cuts.centred.at)
         return cells[found], hosts[found]
 
-    def shown_volumes(self) -> Array:
-        """The weights by which a stored density sums to the mass. They are zero at solid points."""
-        volumes = self.volumes(self.mesh.whole)
-        if self.cuts:
-            cells, hosts = self.guests
-            np.add.at(volumes.reshape(-1), hosts, volumes.flat[cells])
-            volumes.flat[cells] = 0
+    @cached_property
+    def shown_volumes(self) -> Patched:
+        """The weights by which a stored density sums to the mass. They are zero at solid points. It needs `cuts`."""
+        cuts, (cells, hosts) = self.cuts, self.guests
+        assert cuts
+        volumes = Patched(self.mesh, lambda own: self.mesh.volumes_at(own) * cuts.fill.at(own), float)
+        volumes.add(hosts, volumes.at(cells))
+        volumes.put(cells, 0)
         return volumes
 
 
 def divisions(problem: Specification, mesh: Mesh) -> list[int]:
-    """Per axis, an even count of probes in a cell that steps over no wall which the problem's own mesh sees."""
+    """Per axis, an even count of probes in a cell that steps over no wall which the problem's own mesh sees.
+
+    A far coarser mesh only gives a start, and may do with fewer.
+    """
 
     def wanted(area: Area, axis: int) -> int:
         count = DIVISIONS[mesh.dimension - 1] * problem.mesh.intervals[axis]
@@ -140,37 +153,44 @@ def divisions(problem: Specification, mesh: Mesh) -> list[int]:
         return max(count // 4, area.pixels[axis] + 1) if area.pixels else DIVISIONS[1] * problem.mesh.intervals[axis]
 
     counts = [max(wanted(area, axis) for area in problem.solids) for axis in range(mesh.dimension)]
-    return [2 * math.ceil(count / intervals / 2) for count, intervals in zip(counts, mesh.intervals, strict=True)]
+    limits = (
+        max(count / own, _MOST_COARSENING * DIVISIONS[mesh.dimension - 1])
+        for count, own in zip(counts, problem.mesh.intervals, strict=True)
+    )
+    shares = (count / intervals for count, intervals in zip(counts, mesh.intervals, strict=True))
+    return [2 * math.ceil(min(pair) / 2) for pair in zip(shares, limits, strict=True)]
 
 
-def lay_out(problem: Specification, mesh: Mesh) -> Geometry:
-    """The geometry on any mesh of the problem's box."""
-    cuts = Cuts(Lattice(mesh, solid_of(problem), divisions(problem, mesh))) if problem.solids else None
+def lay_out(problem: Specification, mesh: Mesh, share: Share = alone, all_walls: bool = False) -> Geometry:
+    """The geometry on any mesh of the problem's box. Its boundary has the exits' cells alone, or `all_walls`."""
+    cuts = Cuts(Probing(mesh, solid_of(problem), divisions(problem, mesh)), share) if problem.solids else None
     if cuts and problem.has_walkers:
         cuts.pinch()
-    geometry = _with_exits(problem, mesh, cuts)
+    geometry = replace(_with_exits(problem, mesh, cuts, all_walls), share=share)
     if not problem.entrances:
         return geometry
-    return replace(geometry, inlets=_with_exits(replace(problem, exits=problem.entrances), mesh, cuts))
+    return replace(geometry, inlets=_with_exits(replace(problem, exits=problem.entrances), mesh, cuts, all_walls))
 
 
-def _with_exits(problem: Specification, mesh: Mesh, cuts: Cuts | None) -> Geometry:
+def _with_exits(problem: Specification, mesh: Mesh, cuts: Cuts | None, all_walls: bool) -> Geometry:
     geometry = Geometry(mesh, tuple(find_doors(Scope(problem), mesh, cuts.owners if cuts else None)), cuts)
     if cuts is None or not any(door.region for door in problem.exits):
         return geometry
-    rims = find_rims(problem, boundary := EmbeddedBoundary.of(cuts))
+    boundary = EmbeddedBoundary.of(cuts, None if all_walls else partial(on_regions, problem))
+    rims = find_rims(problem, boundary)
     return replace(geometry, rims=tuple(rims), boundary=boundary, stretched=edge_lengths(problem, boundary, rims))
 
 
-def survey(problem: Specification) -> Geometry:
+def survey(problem: Specification, share: Share = alone, all_walls: bool = False) -> Geometry:
     """The geometry on the problem's own mesh, which must have room and every exit."""
-    geometry = lay_out(problem, problem.mesh)
-    if geometry.cuts and not geometry.cuts.fill.any():
-        alone = (
-            area for area in problem.solids if inside(area, problem)(problem.mesh.positions(problem.mesh.whole)).all()
+    geometry = lay_out(problem, problem.mesh, share, all_walls)
+    if geometry.cuts and not geometry.cuts.has_room:
+        tests = ((area, inside(area, problem)) for area in problem.solids)
+        whole = (
+            area for area, test in tests if all(test(problem.mesh.positions(box)).all() for box in problem.mesh.slabs())
         )
         raise InputError(
-            f"{next(alone, problem.solids[0]).label}: it leaves no free floor within domain.bounds. An obstacle or a "
+            f"{next(whole, problem.solids[0]).label}: it leaves no free floor within domain.bounds. An obstacle or a "
             "region covers the whole domain where it is true, or dark, and domain.walkable where it is not"
         )
     _ensure_found(problem, problem.exits, geometry, "exit")
@@ -196,28 +216,6 @@ def _ensure_found(problem: Specification, doors: Sequence[Exit], geometry: Geome
 
 def stands_in(other: Geometry, own: Geometry) -> bool:
     """Whether a geometry on another mesh keeps the passages and the exits of the problem's own."""
-    if own.cuts and other.cuts and (not other.cuts.fill.any() or (other.cuts.severed and not own.cuts.severed)):
+    if own.cuts and other.cuts and (not other.cuts.has_room or (other.cuts.severed and not own.cuts.severed)):
         return False
     return other.exits == own.exits and not (own.inlets and other.inlets and other.inlets.exits != own.inlets.exits)
-
-
-def rooms(geometry: Geometry) -> Array:
-    """A number for each cell, which is the same for those that passages connect."""
-    from scipy import sparse
-    from scipy.sparse.csgraph import connected_components
-
-    cuts, size = geometry.cuts, geometry.mesh.size
-    assert cuts
-    starts = [np.flatnonzero(apertures) for apertures in cuts.apertures]
-    ends = np.concatenate([cuts.step(cells, axis, 1) for axis, cells in enumerate(starts)])
-    links = sparse.coo_matrix((np.ones(len(ends), np.int8), (np.concatenate(starts), ends)), (size, size))
-    return connected_components(links, directed=False)[1].reshape(geometry.mesh.shape)
-
-
-def walled_off(geometry: Geometry) -> Array | None:
-    """The cells from which no exit can be reached, if there are both exits and obstacles."""
-    if geometry.cuts is None or not geometry.exits:
-        return None
-    numbers = rooms(geometry)
-    served = [numbers[geometry.side(door)][door.cover > 0] for door in geometry.doors]
-    return ~np.isin(numbers, np.concatenate(served + [numbers.flat[rim.cells] for rim in geometry.rims]))

@@ -19,6 +19,7 @@ a₊ and a₋, so the flow does not jump with ψ. The minimum of H is concave an
 A control is shaped (3·axes, *block), and the rises of ψ to both sides (axis, 2, *block). All is collective.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -65,8 +66,8 @@ class Hamiltonian:
         """By axis, b and s on each cell's face ahead, and on that behind."""
         return self.coefficients.by_axis[:, :2], np.array([sides[1] for sides in self._axes])
 
-    def _by_axis(self, control: Array) -> Array:
-        return np.ascontiguousarray(control, float).reshape(-1, MOVES, *self._grid.shape)
+    def _by_axis(self, control: Array) -> Iterator[Array]:
+        return (np.ascontiguousarray(own, float) for own in control.reshape(-1, MOVES, *self._grid.shape))
 
     def rates(self, control: Array, forward: Array, backward: Array) -> tuple[Array, float]:
         """Write q₊ and q₋ by axis. Gives the effort L, and the most cells that a velocity crosses in unit time."""
@@ -83,8 +84,10 @@ class Hamiltonian:
 
     def motion(self, control: Array) -> tuple[Array, Array]:
         """By axis, the velocity and the diffusion."""
-        own = self.coefficients
-        return own.velocity + own.selectivity * self.net(control), own.diffusion
+        velocity = self.net(control)
+        velocity *= self.coefficients.selectivity
+        velocity += self.coefficients.velocity
+        return velocity, self.coefficients.diffusion
 
     def minimiser(self, rises: Array, fastest: float = _UNLIMITED) -> Array:
         """The control that minimises H, at speeds up to `fastest`. `admissible` makes it the best within the bounds."""

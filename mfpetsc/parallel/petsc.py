@@ -10,7 +10,7 @@ from functools import cache
 from typing import TypeVar
 
 from mfpetsc.errors import ComputationError, InputError, shorten
-from mfpetsc.parallel.diagnosis import check_scalars, check_versions, mpi_library
+from mfpetsc.parallel.diagnosis import check_numpy, check_scalars, check_versions, mpi_library
 from mfpetsc.parallel.environment import INSTALL_REMEDY, find_distribution_packages, start_mpi
 from mfpetsc.parallel.team import Comm
 from mfpetsc.version import __version__
@@ -38,7 +38,7 @@ def start(comm: Comm, options: Sequence[str] = ()) -> None:
         import petsc4py
         import slepc4py
 
-        finding = check_versions(petsc4py.__version__, slepc4py.__version__)
+        finding = check_numpy() or check_versions(petsc4py.__version__, slepc4py.__version__)
         if finding is None:
             if "petsc4py.PETSc" not in sys.modules:
                 # PETSc's signal handler would abort where a checkpoint is due.

@@ -3,7 +3,7 @@
 import os
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -16,6 +16,7 @@ from mfpetsc.parallel.environment import start_mpi
 Comm = Any
 """An mpi4py communicator. Naming its class would start MPI."""
 _Numbers = TypeVar("_Numbers", float, Array)
+_Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 _PATIENCE = 4.0
 """Seconds that a failed rank waits for the others before it aborts the job."""
@@ -56,6 +57,22 @@ class Team:
     def gather(self, value: _Result) -> list[_Result]:
         """Every rank's value on rank 0, and nothing elsewhere."""
         return [value] if self.size == 1 else self.comm.gather(value) or []
+
+    def all(self, value: _Result) -> list[_Result]:
+        """Every rank's value, on every rank."""
+        return [value] if self.size == 1 else self.comm.allgather(value)
+
+    def share(self, work: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
+        """The ranks take the items in turn, and all get every result. The work must call nothing collective."""
+        if len(listed := list(items)) < 2 or self.size == 1:
+            return [work(item) for item in listed]
+        own: list[_Result] = []
+        with self.locally():
+            own = [work(item) for item in listed[self.rank :: self.size]]
+        with self.watching(None):
+            self.check()
+        by_rank = self.all(own)
+        return [by_rank[k % self.size][k // self.size] for k in range(len(listed))]
 
     def defer(self, error: Error) -> None:
         self._deferred = self._deferred or error

@@ -9,6 +9,8 @@ import numpy as np
 
 from mfpetsc.arrays import Array, Box, spread
 
+_SLAB = 1 << 16
+
 
 @dataclass(frozen=True)
 class Mesh:
@@ -98,8 +100,41 @@ class Mesh:
             return lower + (coordinate - lower) % (upper - lower)
         return np.clip(coordinate, lower, upper)
 
-    def slabs(self, size: int = 1 << 20) -> Iterator[Box]:
+    def step(self, cells: Array, axis: int, by: Array | int) -> Array:
+        """The flat indices of the cells this far along an axis, wrapping round."""
+        stride, count = math.prod(self.points[:axis]), self.points[axis]
+        index = cells // stride % count
+        return np.asarray(cells + ((index + by) % count - index) * stride)
+
+    def around(self, cells: Array) -> Array:
+        """Some cells and all that touch each, shaped (neighbour, cell). At a side of the box the cell stands in."""
+        found = cells[None]
+        for axis, (count, wraps) in enumerate(zip(self.points, self.periodic, strict=True)):
+            index = self.index(found, axis)
+            steps = (by if wraps else np.clip(index + by, 0, count - 1) - index for by in (-1, 0, 1))
+            found = np.concatenate([self.step(found, axis, by) for by in steps])
+        return found
+
+    def index(self, cells: Array, axis: int) -> Array:
+        return np.asarray(cells // math.prod(self.points[:axis]) % self.points[axis])
+
+    def numbers(self, box: Box) -> Array:
+        """The flat indices of a block's cells."""
+        return np.ravel_multi_index(np.ix_(*(np.arange(part.start, part.stop) for part in box)), self.shape)
+
+    def volumes_at(self, cells: Array, without: int | None = None) -> Array:
+        """`volumes`, at flat indices."""
+        widths = (self.widths(axis)[self.index(cells, axis)] for axis in range(self.dimension) if axis != without)
+        return np.asarray(math.prod(widths, start=np.ones(np.shape(cells))))
+
+    def slabs(self, size: int = _SLAB) -> Iterator[Box]:
         """Cut the mesh into blocks of about `size` points, to bound the memory of a pass over it."""
-        rows = max(1, size * self.shape[0] // self.size)
-        for start in range(0, self.shape[0], rows):
-            yield (slice(start, min(start + rows, self.shape[0])), *self.whole[1:])
+        return self.strips(self.dimension - 1, size)
+
+    def strips(self, axis: int, size: int = _SLAB) -> Iterator[Box]:
+        """The same along any axis."""
+        count, box = self.points[axis], list(self.whole)
+        length = max(1, size * count // self.size)
+        for start in range(0, count, length):
+            box[-1 - axis] = slice(start, min(start + length, count))
+            yield tuple(box)

@@ -6,6 +6,7 @@ import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from copy import copy
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -47,10 +48,6 @@ class Archive:
                 bounds = tuple((float(a), float(b)) for a, b in file.attrs["bounds"].reshape(-1, 2))
                 points = tuple(len(file[axis][:]) for axis in AXES[: len(bounds)])
                 self.mesh = Mesh(bounds, points, tuple(map(bool, file.attrs["periodic"])))
-                exits = [stored_name("exit", group) for group in file.get("populations", ())]
-                self.maps: dict[str, Array] = {
-                    name: file[name][:] for name in ("solid", "volume", "wall", "exit", *exits) if name in file
-                }
                 paths = [f"{group}/{name}" for group in CURVES for name in file.get(group, ())]
                 self.curves: dict[str, Array] = {name: file[name][:] for name in paths}
             except BaseException:
@@ -64,6 +61,15 @@ class Archive:
         if self.notes.summary is None:
             raise self._damaged("it has no summary")
         return self.notes.summary
+
+    @cached_property
+    def maps(self) -> dict[str, Array]:
+        """They are whole, so only what draws or reads a result asks for them."""
+        with self._reading():
+            exits = [stored_name("exit", group) for group in self._file.get("populations", ())]
+            return {
+                name: self._file[name][:] for name in ("solid", "volume", "wall", "exit", *exits) if name in self._file
+            }
 
     @property
     def numbers(self) -> dict[str, tuple[Array, Array]]:
@@ -118,6 +124,17 @@ class Archive:
         """One whole time slice."""
         return self.blocks(name, range(index, index + 1))[0]
 
+    def verify(self, name: str, team: Team) -> None:
+        """All checksums, so that any `window` can be trusted. Collective."""
+        rows = np.linspace(0, self.mesh.shape[0], team.size + 1).astype(int)
+        for k in range(self.shape(name)[0]):
+            self.blocks(name, range(k, k + 1), (slice(*rows[team.rank : team.rank + 2]),), team)
+
+    def window(self, name: str, index: int, box: Box) -> Array:
+        """A block of one time slice, unchecked."""
+        with self._reading():
+            return self._dataset(name)[0][(index, *box)]
+
     def blocks(self, name: str, indices: range | None = None, box: Box = (), team: Team | None = None) -> Array:
         """Some or all time slices. With a `team`, whose boxes tile the mesh, the call is collective."""
         team, part = team or Team(), slice(None) if indices is None else slice(indices.start, indices.stop)
@@ -137,7 +154,7 @@ class Held(Archive):
 
     def __init__(self, record: Record, blocks: Mapping[str, Array]) -> None:
         self.path, self.population, self._blocks = Path("the given Solution"), "", blocks
-        self.notes, self.times, self.mesh, self.maps = record.notes, record.times, record.mesh, dict(record.maps)
+        self.notes, self.times, self.mesh, self.maps = record.notes, record.times, record.mesh, record.whole_maps()
         self.curves = dict(record.curves)
 
     def __exit__(self, *_: object) -> None:
@@ -148,6 +165,9 @@ class Held(Archive):
 
     def shape(self, name: str) -> tuple[int, ...]:
         return self._blocks[stored_name(name, self.population)].shape
+
+    def window(self, name: str, index: int, box: Box) -> Array:
+        return self._blocks[stored_name(name, self.population)][(index, *box)]
 
     def blocks(self, name: str, indices: range | None = None, box: Box = (), team: Team | None = None) -> Array:
         part = slice(None) if indices is None else slice(indices.start, indices.stop)

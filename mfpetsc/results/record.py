@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
 from numpy.typing import DTypeLike
 
 from mfpetsc.arrays import Array, Box
@@ -44,9 +45,20 @@ class Series:
     dtype: DTypeLike = float
 
 
+@dataclass(frozen=True, eq=False)
+class Map:
+    """A field over the whole mesh, of which any rank can work out any `block` alone."""
+
+    dtype: DTypeLike
+    block: Callable[[Box], Array]
+
+    def __getitem__(self, box: Box) -> Array:
+        return np.asarray(self.block(box), self.dtype)
+
+
 @dataclass(frozen=True)
 class Record:
-    """`series` holds this rank's `box`. `maps` are small whole fields; `files` let the problem run again.
+    """`series` holds this rank's `box`. `maps` are whole fields; `files` let the problem run again.
 
     `curves` have one value for each time.
     """
@@ -56,7 +68,7 @@ class Record:
     box: Box
     series: Mapping[str, Series]
     notes: Notes
-    maps: Mapping[str, Array] = field(default_factory=dict)
+    maps: Mapping[str, Array | Map] = field(default_factory=dict)
     files: Mapping[str, bytes] = field(default_factory=dict)
     curves: Mapping[str, Array] = field(default_factory=dict)
 
@@ -67,3 +79,6 @@ class Record:
 
     def shape(self, series: Series) -> tuple[int, ...]:
         return (series.count, *self.mesh.shape, *[series.components] * bool(series.components))
+
+    def whole_maps(self) -> dict[str, Array]:
+        return {name: own[self.mesh.whole] for name, own in self.maps.items()}

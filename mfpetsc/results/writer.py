@@ -64,8 +64,9 @@ def _lay_out(path: Path, record: Record) -> None:
     written = [series for series in record.series.values() if series.slices]
     need = sum(np.dtype(s.dtype).itemsize * math.prod(record.shape(s)) + 8 * s.count for s in written)
     notes = np.frombuffer(record.notes.encode(), np.uint8)
-    small = [notes, record.times, *record.maps.values(), *record.curves.values()]
+    small = [notes, record.times, *record.curves.values()]
     need += sum(part.nbytes for part in small) + 8 * sum(record.mesh.points) + 1024 * count_views(record)
+    need += record.mesh.size * sum(np.dtype(own.dtype).itemsize for own in record.maps.values())
     _reserve(path, need + (1 << 15) * (4 + len(record.series) + len(record.curves) // 4))
     mesh = record.mesh
     # From version 1.8 of the format on, HDF5 keeps checksums of its own metadata. Views need 1.10.
@@ -86,7 +87,13 @@ def _lay_out(path: Path, record: Record) -> None:
                 dimension.attach_scale(file[name])
 
         for name, values in record.maps.items():
-            attach(file.create_dataset(name, data=values, compression="gzip", fletcher32=True), axes[::-1])
+            chunks = (next(mesh.slabs())[0].stop, *mesh.shape[1:])
+            dataset = file.create_dataset(
+                name, mesh.shape, values.dtype, chunks=chunks, compression="gzip", fletcher32=True
+            )
+            for box in mesh.slabs():
+                dataset[box] = values[box]
+            attach(dataset, axes[::-1])
         for name, values in record.curves.items():
             attach(file.create_dataset(name, data=values, fletcher32=True), ("t",))
         for name, series in record.series.items():

@@ -58,8 +58,8 @@ class Cells:
     def _guests(self) -> tuple[Array, Array]:
         """The signed number of the axis along which each cell's host lies, and the volumes as shown."""
         geometry, (cells, hosts) = self._geometry, self._geometry.guests
-        assert geometry.cuts
-        directions = np.zeros(geometry.mesh.shape, np.int8)
+        directions = np.zeros(len(cells))
         for axis, by in product(self._grid.axes, (1, -1)):
-            directions.flat[cells[geometry.cuts.step(cells, axis, by) == hosts]] = by * (axis + 1)
-        return directions[self._grid.box], geometry.shown_volumes()[self._grid.box]
+            directions[geometry.mesh.step(cells, axis, by) == hosts] = by * (axis + 1)
+        box = self._grid.box
+        return geometry.on_block(box, cells, directions).astype(np.int8), geometry.shown_volumes[box]

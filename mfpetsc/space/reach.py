@@ -6,10 +6,10 @@ import numpy as np
 
 from mfpetsc.arrays import spread
 from mfpetsc.errors import ComputationError, InputError
-from mfpetsc.geometry.survey import rooms
 from mfpetsc.problem.definition.scope import describe_point
 from mfpetsc.problem.expressions.terms import Term
 from mfpetsc.space.level import DiscretePopulation, Level
+from mfpetsc.space.rooms import rooms
 
 _STRAY = 2e-4
 """The share of the mass that may end in another room: about what the search leaves of the distance."""
@@ -54,18 +54,21 @@ def _share_in_the_box(level: Level, term: Term) -> float:
 
 
 def _compare_rooms(population: DiscretePopulation, term: Term) -> None:
-    level, numbers = population.level, rooms(population.level.geometry)
+    level = population.level
+    numbers, count = rooms(level.geometry, level.grid)
     assert population.final is not None
     have, want = (
-        level.team.sum(np.bincount(numbers[level.grid.box].ravel(), masses.ravel(), numbers.max() + 1))
+        level.team.sum(np.bincount(numbers.ravel(), masses.ravel(), count + 1))
         for masses in (
             density * level.cells.volume / population.mass for density in (population.initial, population.final)
         )
     )
     if (want - have).clip(0).sum() > _STRAY:
-        room, mesh = int((want - have).argmax()), level.grid.mesh
+        room = int((want - have).argmax())
+        own = describe_point(level.grid.positions, numbers == room) if (numbers == room).any() else ""
+        place = next(filter(None, level.team.all(own)))
         raise InputError(
             f"{term.label}: it cannot be reached, because a wall parts it from the mass. The room that holds "
-            f"{describe_point(mesh.positions(mesh.whole), numbers == room)} starts with {have[room]:.2%} of the mass, "
+            f"{place} starts with {have[room]:.2%} of the mass, "
             f"and is to end with {want[room]:.2%}. Open a passage in the obstacle"
         )

@@ -10,6 +10,7 @@ from mfpetsc.geometry.survey import Geometry
 from mfpetsc.problem.definition.schema import Specification
 from mfpetsc.space.cells import Cells
 from mfpetsc.space.grid import Grid
+from mfpetsc.space.rooms import rooms
 
 
 class Room:
@@ -46,6 +47,15 @@ class Room:
             self.leaks.append((leaking, exit_.beta * area.flat[leaking] / cells.volume.flat[leaking]))
         self.leaks = [(indices, rates * self.holding.flat[indices]) for indices, rates in self.leaks]
         self.per_volume = np.divide(1, cells.volume, out=np.zeros(grid.shape), where=self.holding)
+
+    def walled_off(self) -> Array | None:
+        """The cells from which no exit can be reached, if there are both exits and obstacles. Collective."""
+        if self._geometry.cuts is None or not self._geometry.exits:
+            return None
+        numbers, count = rooms(self._geometry, self._grid)
+        by_doors = sum(_door_areas(self._grid, self._geometry, index)[0] for index, _ in self._geometry.exits)
+        served = np.bincount(numbers[np.asarray(by_doors) > 0], minlength=count + 1)
+        return np.asarray(self._grid.team.sum(served)[numbers] == 0)
 
     def at_exits(self) -> Array:
         """The cells through which mass leaves."""

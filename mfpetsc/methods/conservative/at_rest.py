@@ -19,7 +19,6 @@ from mfpetsc.errors import BreakdownError, InputError, Interrupted
 from mfpetsc.formulations.equilibrium import Equilibrium
 from mfpetsc.formulations.held_integral import HeldIntegral
 from mfpetsc.formulations.rest_numbers import Numbers, first_numbers
-from mfpetsc.geometry.survey import rooms
 from mfpetsc.methods.conservative.estimate import Estimate
 from mfpetsc.methods.conservative.levels import plan_levels
 from mfpetsc.methods.conservative.other_grids import carried
@@ -28,6 +27,7 @@ from mfpetsc.parallel.petsc import Owner
 from mfpetsc.problem.definition.scope import describe_point
 from mfpetsc.results.archive import Archive
 from mfpetsc.results.record import DENSITY, VALUE
+from mfpetsc.space.rooms import rooms
 from mfpetsc.space.transfer import transfer_points
 
 Earlier = tuple[Conservative, Trajectory] | Archive | None
@@ -304,8 +304,8 @@ def _ensure_connected(scheme: Conservative) -> None:
     """Refuse a closed class of populations on a floor of several rooms."""
     geometry = scheme.level.geometry
     if geometry.cuts and Rest(scheme).closed_classes:
-        numbers = rooms(geometry)[geometry.cuts.fill > 0]
-        if (count := len(np.unique(numbers))) > 1:
+        count = rooms(geometry, scheme.grid)[1]
+        if count > 1:
             raise InputError(
                 f"{scheme.problem.origin}: there are several stationary states, because domain.obstacle parts the "
                 f"floor into {count} rooms that never exchange mass. Join them, or solve for each alone"

@@ -86,6 +86,8 @@ class Estimate:
         solver: Solver,
         on_reading: Callable[[], None] = lambda: None,
     ) -> None:
+        for propagator in session.finest.propagators:
+            propagator.release()  # The other grids need the room.
         self._session = session
         self._solver = solver
         self._own = stages[0]
@@ -152,12 +154,16 @@ class Estimate:
         label = Stage(geometry, times).label + (f", leaning {lean:+g}" if lean else "")
         if label not in self._known:
             self._known[label] = None
-            # Another grid's point may fall on a singularity that the user's avoids.
-            with suppress(BreakdownError, InputError), self._session.build(geometry, times, lean) as scheme:
-                if sample := self._solver(scheme, rival[: self._count], slight):
-                    self._keep(label, sample)
-                    self._on_reading()
+            if sample := self._sample(geometry, times, lean, rival[: self._count], slight):
+                self._keep(label, sample)
+                self._on_reading()
         return self._known[label]
+
+    def _sample(self, geometry: Geometry, times: Array, lean: float, rival: Array, slight: float) -> Sample | None:
+        # Another grid's point may fall on a singularity that the user's avoids.
+        with suppress(BreakdownError, InputError), self._session.build(geometry, times, lean) as scheme:
+            return self._solver(scheme, rival, slight)
+        return None
 
     def _change(self, one: tuple[Geometry, Array], other: tuple[Geometry, Array]) -> Array | None:
         first = self._on(*one, self._costs)
@@ -214,7 +220,7 @@ class Estimate:
             max(int(share * n) | 1, ranks, _FEWEST_ASKEW)
             for n, ranks in zip(own.mesh.intervals, self._session.setting.layout, strict=True)
         ]
-        other = lay_out(self._problem, own.mesh.with_intervals(intervals))
+        other = lay_out(self._problem, own.mesh.with_intervals(intervals), own.share)
         multiple = share**-order - 1
         costs = self._on(other, times, self._costs, slight=multiple * error[0]) if stands_in(other, own) else None
         return error if costs is None else np.maximum(error, self._sizes(costs - self._costs) / multiple)
@@ -232,7 +238,7 @@ class Estimate:
             )
             if is_sure or mesh.size > most_points(self._session, substeps):
                 break
-            if stands_in(geometry := lay_out(self._problem, mesh), own):
+            if stands_in(geometry := lay_out(self._problem, mesh, own.share), own):
                 with suppress(InputError), self._session.build(geometry, times) as scheme:
                     is_roomy = factor >= _FINER_GAPS or not geometry.is_cramped
                     # A detail can hide from one mesh's probes, so it must seem resolved on two in a row.

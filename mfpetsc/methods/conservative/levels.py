@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfpetsc.arrays import Array
+from mfpetsc.arrays import Array, Box
 from mfpetsc.geometry.survey import Geometry, lay_out, stands_in
 from mfpetsc.problem.definition.scope import Scope
 from mfpetsc.problem.expressions.terms import Term
@@ -60,17 +60,17 @@ def coarser(own: Geometry, mesh: Mesh, axes: range, scope: Scope, layout: tuple[
         return None
     given = [term for population in scope.problem.populations for term in (population.initial, population.final)]
     given = [term for term in given if term and not term.is_zero]
-    geometry = lay_out(scope.problem, mesh.with_intervals(intervals))
+    geometry = lay_out(scope.problem, mesh.with_intervals(intervals), own.share)
     return (
         geometry if stands_in(geometry, own) and all(_holds_the_mass(t, geometry, scope) for t in given if t) else None
     )
 
 
-def plan_levels(fine: Geometry, scope: Scope, layout: tuple[int, ...]) -> list[Stage]:
-    """Finest first. Each level halves the intervals and the steps."""
+def plan_levels(fine: Geometry, scope: Scope, layout: tuple[int, ...], is_searching: bool = True) -> list[Stage]:
+    """Finest first. Each level halves the intervals and the steps. Without a search, only the error bar needs any."""
     problem = scope.problem
     stages, wanted = [Stage(fine, problem.times)], problem.solver.levels
-    while (depth := len(stages)) != wanted:
+    while (depth := len(stages)) != wanted and (is_searching or depth < _COMPARED):
         mesh, times = stages[-1].geometry.mesh, stages[-1].times
         # Three meshes show the order of convergence, if the third still resolves something.
         enough = _COARSE_ENOUGH[mesh.dimension - 1] / (2 if depth == 2 else 1)
@@ -87,11 +87,14 @@ def _holds_the_mass(term: Term, geometry: Geometry, scope: Scope) -> bool:
     """Whether a given density is seen at more than a point or two. People are seated on any mesh."""
     if scope.people_in(term):
         return True
-    seen, peak, mesh = 0.0, 0.0, geometry.mesh
-    for box in mesh.slabs():
-        density = np.nan_to_num(scope.sample(term, mesh.positions(box)))
-        density = density * (geometry.volumes(box) > 0)
-        seen, peak = seen + density.sum(), max(peak, density.max())
+    mesh = geometry.mesh
+
+    def over(box: Box) -> tuple[float, float]:
+        density = np.nan_to_num(scope.sample(term, mesh.positions(box))) * (geometry.volumes(box) > 0)
+        return density.sum(), density.max()
+
+    sums, peaks = zip(*geometry.share(over, mesh.slabs()), strict=True)
+    seen, peak = sum(sums), max(0.0, *peaks)
     return bool(seen > _FEWEST_POINTS**mesh.dimension * peak > 0)
 
 

@@ -69,7 +69,7 @@ class ConservativeMethod(Method["Conservative"]):
         from mfpetsc.methods.conservative.samples import Sample
 
         flow = session.finest.forward(control(session.finest))
-        stages = plan_levels(session.geometry, session.setting.scope, session.setting.layout)
+        stages = plan_levels(session.geometry, session.setting.scope, session.setting.layout, is_searching=False)
 
         def sampled(scheme: Conservative, *_: object) -> Sample:
             other = scheme.forward(control(scheme))

@@ -1,6 +1,6 @@
 """People at given positions, as a density whose integral is their count on every mesh."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
@@ -10,6 +10,8 @@ from mfpetsc.arrays import Array, along, spread
 from mfpetsc.problem.data.samples import Samples
 from mfpetsc.problem.mesh import Mesh
 
+ByCell = Callable[[Array], Array]
+"""Gives values at flat indices."""
 _REACH = 4.5
 """Where a bump is cut off, in standard deviations."""
 _SHARPEST = 0.4
@@ -27,10 +29,13 @@ class People:
 
     def on(self, mesh: Mesh) -> Samples:
         """In a box without obstacles."""
-        return Samples.on(mesh, self.masses(mesh) / mesh.volumes(mesh.whole))
+        density = self.masses(mesh)
+        for box in mesh.slabs():
+            density[box] /= mesh.volumes(box)
+        return Samples.on(mesh, density)
 
     def masses(
-        self, mesh: Mesh, fill: Array | None = None, apertures: Sequence[Array] = (), homes: Sequence[int] = ()
+        self, mesh: Mesh, fill: ByCell | None = None, apertures: Sequence[ByCell] = (), homes: Sequence[int] = ()
     ) -> Array:
         """By cell. A bump keeps to the free cells, and falls with the length of the way from its person's home."""
         masses = np.zeros(mesh.shape)
@@ -42,7 +47,8 @@ class People:
             if fill is not None:
                 home = np.unravel_index(homes[person], mesh.shape)
                 start = tuple(int(np.argmax(line == k)) for line, k in zip(indices[::-1], home, strict=True))
-                bump = bump * fill[window] * self._shelter(mesh, [faces[window] > 0 for faces in apertures], start)
+                cells = np.ravel_multi_index(window, mesh.shape)
+                bump = bump * fill(cells) * self._shelter(mesh, [faces(cells) > 0 for faces in apertures], start)
                 if not bump.sum() > 1e-9:
                     masses[home] += self.counts[person]
                     continue

@@ -25,7 +25,7 @@ def _blurring_rate(scope: Scope, population: Population) -> float:
     peak = max(
         np.nan_to_num(scope.sample(population.final, mesh.positions(box)), posinf=0).max() for box in mesh.slabs()
     )
-    for box in mesh.slabs() if peak > 0 else ():
+    for box in mesh.slabs(1 << 18) if peak > 0 else ():
         positions = mesh.positions(box)
         density = np.nan_to_num(scope.sample(population.final, positions), posinf=0).clip(0) / peak + 1e-5
         sums[1] += density.sum()

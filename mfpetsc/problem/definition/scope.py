@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from mfpetsc.arrays import AXES, Array, Values
-from mfpetsc.errors import InputError
+from mfpetsc.errors import Error, InputError
 from mfpetsc.problem.data.people import People
 from mfpetsc.problem.data.samples import Indicator, Pixels
 from mfpetsc.problem.definition.schema import Specification
@@ -26,7 +26,8 @@ class Scope:
         self.problem = problem
         self._measure = measure or self._sum_at_points
         self._seated = cache(seating or (lambda people: people.on(problem.mesh)))
-        self._scales: dict[str, float] = {}
+        self._faults: dict[str, Error] = {}
+        self._integrals: dict[str, float] = {}
 
     def variables(self, names: Collection[str], positions: Sequence[Array]) -> dict[str, Values]:
         """The coordinates, and those fields that are among `names`."""
@@ -81,15 +82,25 @@ class Scope:
             others = self.variables(source.names if isinstance(source, Term) else (), positions)
             return np.broadcast_to(self._raw(name, others, positions), np.broadcast_shapes(*map(np.shape, positions)))
 
-        return self._measure(raw, [name])
+        if name not in self._integrals:
+            self._integrals[name] = self._measure(raw, [name])
+        return self._integrals[name]
+
+    def measure_normalised(self) -> None:
+        """Now, and not when they are first needed. The fault of one that is never used is no error."""
+        for name in (name for name, field in self.problem.fields.items() if field.normalize):
+            try:
+                self.integral(name)
+            except Error as error:
+                self._faults[name] = error
 
     def _scale(self, name: str) -> float:
         field = self.problem.fields[name]
-        if field.normalize and name not in self._scales:
-            if not 0 < (mass := self.integral(name)) < np.inf:
-                raise InputError(f"{field.label}: its integral is {mass:g}, so it cannot be normalized")
-            self._scales[name] = 1 / mass
-        return self._scales.get(name, 1.0)
+        if name in self._faults:
+            raise self._faults[name]
+        if not 0 < (mass := self.integral(name) if field.normalize else 1.0) < np.inf:
+            raise InputError(f"{field.label}: its integral is {mass:g}, so it cannot be normalized")
+        return 1 / mass
 
 
 def describe_point(positions: Sequence[Array], selected: Array) -> str:

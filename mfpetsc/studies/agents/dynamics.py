@@ -40,7 +40,11 @@ class Dynamics(Owner):
         self.problem, self.team, self.mesh, populations = problem, team, problem.mesh, len(problem.populations)
         if count < 2 * populations:
             raise InputError(f"--count {count} is too few for {populations} populations: each needs at least 2")
-        geometry, alone, layout = survey(problem), Team(start_mpi().COMM_SELF), (1,) * self.mesh.dimension
+        geometry, alone, layout = (
+            survey(problem, all_walls=True),
+            Team(start_mpi().COMM_SELF),
+            (1,) * self.mesh.dimension,
+        )
         setting, floor = (
             make_setting(problem, geometry, alone, layout, 0, averaged=True, simulating=False),
             Floor(problem, geometry),

@@ -48,16 +48,17 @@ class Floor:
         self.cells, self.pixels = geometry, geometry
         self.homes: Array | None = None
         if geometry.cuts:
-            self.pixels = pixels = lay_out(problem, pixel_mesh(geometry.mesh, 6e5))
+            self.pixels = pixels = lay_out(problem, pixel_mesh(geometry.mesh, 6e5), all_walls=True)
             assert pixels.cuts
             homes = [geometry.cuts.owners(pixels.mesh.positions(box)) for box in pixels.mesh.slabs()]
-            self.homes = np.where(pixels.cuts.centred, np.concatenate(homes), -1)
+            self.homes = np.where(pixels.cuts.centred[pixels.mesh.whole], np.concatenate(homes), -1)
 
     def walls(self, axis: int) -> Array:
         """The pixels whose upper face along an axis cannot be passed."""
         if self.homes is None or self.pixels.cuts is None:
             return np.zeros((self.pixels.mesh.points[axis],) + (1,) * axis, bool)
-        return (self.homes < 0) | np.roll(self.homes < 0, -1, -1 - axis) | (self.pixels.cuts.apertures[axis] == 0)
+        is_closed = self.pixels.areas(self.pixels.mesh.whole, axis) == 0
+        return np.asarray((self.homes < 0) | np.roll(self.homes < 0, -1, -1 - axis) | is_closed)
 
     def pixel_masses(self, masses: Array) -> Array:
         """Each cell's mass, spread evenly over its pixels."""
@@ -75,11 +76,12 @@ class Floor:
         """Per cell, a bit for each neighbour that it reaches directly. Bit Σ (offset + 1) 3^axis is an offset's."""
         cuts, axes = self.cells.cuts, range(self.cells.mesh.dimension)
         assert cuts
+        open_faces = [own[cuts.mesh.whole] > 0 for own in cuts.apertures]
         bits = np.zeros(self.cells.mesh.shape, np.int32)
         for offsets, order in product(product((-1, 0, 1), repeat=len(axes)), permutations(axes)):
             reached = np.ones(bits.shape, bool)
             for axis in (axis for axis in order if offsets[axis]):
-                passes = np.roll(cuts.apertures[axis] > 0, int(offsets[axis] < 0), -1 - axis)
+                passes = np.roll(open_faces[axis], int(offsets[axis] < 0), -1 - axis)
                 reached = passes & np.roll(reached, -offsets[axis], -1 - axis)
             bits |= reached.astype(np.int32) << sum((offset + 1) * 3**axis for axis, offset in enumerate(offsets))
         return bits.ravel()
