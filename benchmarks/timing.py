@@ -18,6 +18,7 @@ from mfpetsc.parallel.environment import OPEN_MPI_PERMISSIONS, limit_threads
 limit_threads()
 ENVIRONMENT = os.environ | OPEN_MPI_PERMISSIONS
 PROBLEMS = Path(__file__).resolve().parent / "problems"
+_TOML = (",", "=")
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ def execute(command: Command) -> Run:
             folder,
             *command.options,
         ]
-        words += [f"--set={key}={json.dumps(value)}" for key, value in command.overrides.items()]
+        words += [f"--set={key}={json.dumps(value, separators=_TOML)}" for key, value in command.overrides.items()]
         words += ["--set=solver.levels=1"] * (command.verb == "simulate" and not command.whole)
         environment = ENVIRONMENT | ({"PYTHONPATH": str(command.source)} if command.source else {})
         start = time.perf_counter()

@@ -2,7 +2,6 @@
 
 import io
 import json
-import os
 import sqlite3
 import struct
 from pathlib import Path
@@ -23,7 +22,7 @@ from mfpetsc.problem.data.content import Content
 from mfpetsc.problem.data.pictures import read_picture
 from mfpetsc.problem.definition.areas import solid_of
 
-SEED, ROUNDS = int(os.environ.get("SEED", 0)), int(os.environ.get("ROUNDS", 150))
+ROUNDS = 150
 HALL = "POLYGON ((0 0, 8 0, 8 4, 0 4, 0 0))"
 
 
@@ -316,7 +315,7 @@ _SCRAPS = [*(bytes([own]) for own in b'\n",; ()[]{}#x-.09e\0\xff'), b"nan", b"1e
 
 @pytest.mark.parametrize("kind", SAMPLES)
 def test_damaged_file_gives_a_result_or_an_input_error(kind):
-    (sample, tables), random, read = SAMPLES[kind], np.random.default_rng(SEED), 0
+    (sample, tables), random, read = SAMPLES[kind], np.random.default_rng(0), 0
     for _ in range(ROUNDS):
         data = sample
         for _ in range(random.integers(1, 4)):

@@ -1,15 +1,19 @@
 """What a run takes against what it foresaw, and a simulation's fields in files."""
 
 import re
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support import cli, everything, sets, simulate, summary, the_error, write_problem
+from support import cli, everything, sets, simulate, summary, task, the_error, write_problem
 
 import mfpetsc
 from mfpetsc.errors import ComputationError
+from mfpetsc.geometry.survey import survey
+from mfpetsc.methods.conservative.levels import plan_levels
 from mfpetsc.parallel.team import Team
+from mfpetsc.problem.definition.scope import Scope
 from mfpetsc.space.spool import allocate
 
 SHEET = {
@@ -67,3 +71,42 @@ def test_failed_read_of_a_field_is_an_error_and_not_zeros(monkeypatch):
     field[2]
     with pytest.raises(ComputationError, match="temporary file"):
         team.check()
+
+
+WALLS = "abs(x + 0.6 * y) < 0.002 or (abs(hypot(x + 0.5, y + 0.5) - 0.2) < 0.02)"
+"""A slanted wall across the whole box, and a closed ring."""
+
+
+@pytest.mark.parametrize("obstacle", [WALLS, "POLYGON ((0 0, 0.5 0.1, 0.2 0.6, 0 0))"], ids=["expression", "polygon"])
+def test_geometry_takes_a_small_part_of_the_520_bytes_that_a_point_needs(obstacle):
+    overrides = {"domain.points": [1025, 1025], "domain.obstacle": obstacle}
+    problem = task(SHEET, overrides).specification
+    survey(task(SHEET, {"domain.obstacle": obstacle}).specification)  # What is imported must not count.
+    tracemalloc.start()
+    geometry = survey(problem)
+    stages = plan_levels(geometry, Scope(problem), (1, 1), is_searching=False)
+    kept, most = np.array(tracemalloc.get_traced_memory()) / problem.mesh.size
+    tracemalloc.stop()
+    assert len(stages) == 3
+    assert kept < 16 and most < 40
+
+
+def test_rooms_maps_and_a_control_from_another_grid_are_the_same_on_any_ranks():
+    """The grid is large enough for the ranks to share the probing."""
+    tables = SHEET | {
+        "exits": [{"region": "hypot(x - 0.7, y - 0.7) < 0.1", "beta": 1}],
+        "time": {"horizon": 0.01, "steps": 2},
+    }
+    settings = {"domain.obstacle": WALLS, "model.initial": 1, "solver.levels": 1, "solver.distribute": "all"}
+    given = {"domain.points": [31, 27], "control.initial": ["sin(3 * x + y)", "x * y"]}
+    cli("simulate", write_problem(tables), *sets(settings | given), "--out", "given", "--no-plots")
+    settings["domain.points"] = [301, 281]
+    for ranks in (1, 4):
+        said = cli(
+            "simulate", "problem.toml", *sets(settings), "--control", "given", "--out", ranks, "--no-plots", ranks=ranks
+        )
+        assert re.search(r"49\.\d% of the mass is walled off", said)
+    one, several = (mfpetsc.read(name).to_xarray() for name in "14")
+    for name in ("volume", "solid", "exit", "control"):
+        assert np.array_equal(one[name], several[name])
+    assert np.abs(one.density - several.density).max() < 1e-6

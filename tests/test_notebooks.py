@@ -99,3 +99,19 @@ def test_example_notebook_runs_and_shows_its_figures():
     ]
     assert sum("image/png" in output.get("data", ()) for output in outputs) >= 2
     assert not [output for output in outputs if output.get("name") == "stderr" and "UserWarning" in str(output)]
+
+
+@pytest.mark.parametrize("is_wrapped", [False, True])
+def test_interrupt_within_an_action_ends_the_call_and_the_next_works(monkeypatch, is_wrapped):
+    """slepc4py 3.25 wraps what a callback raises in errors of its own."""
+
+    def interrupt(*_):
+        if is_wrapped:
+            raise SystemError from KeyboardInterrupt()
+        raise KeyboardInterrupt
+
+    large = problem("evacuation-2d", {"domain.points": [161, 137], "time.steps": 2, "solver.levels": 1})
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("mfpetsc.exponential.arnoldi.Restarted._after_cycle", interrupt)
+        mfpetsc.simulate(large)
+    assert solve(problem("crowd", SMALL), job=mfpetsc.simulate).status == "simulated"

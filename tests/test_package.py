@@ -10,6 +10,7 @@ import pytest
 from support import ENVIRONMENT, ROOT, SMALL, sets, summary
 
 from mfpetsc.loops import IS_COMPILED
+from mfpetsc.parallel import diagnosis
 
 
 def call(*words):
@@ -50,3 +51,19 @@ def test_installed_package_runs_under_mpiexec_and_finds_its_cases(source):
     assert (site / "mfpetsc/py.typed").exists() and (site / "bin/mfpetsc").exists()
     call("mpiexec", "-n", "2", python, "-m", "mfpetsc", "run", *sets(SMALL))
     assert summary("results/sznajd")["status"] == "converged"
+
+
+@pytest.mark.parametrize("is_hidden", [False, True])
+def test_copies_from_pip_that_hide_debians_are_named(monkeypatch, is_hidden):
+    system, site = Path("usr/lib/python3/dist-packages").absolute(), Path("venv/site-packages").absolute()
+    files = [system / own / "__init__.py" for own in ("numpy", "petsc4py", "h5py", "h5py/_debian_h5py_mpi")]
+    files += [site / "numpy/_core/fromnumeric.py", site / "h5py/__init__.py", site / "h5py.libs/libhdf5.so"]
+    for file in files:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.touch()
+    monkeypatch.setattr(sys, "path", [str(site), str(system)])
+    monkeypatch.setattr(
+        diagnosis, "_folder_of", lambda own: (site if is_hidden and own != "petsc4py" else system) / own
+    )
+    for finding in (diagnosis.check_numpy(), diagnosis.check_h5py()):
+        assert "pip uninstall" in finding if is_hidden else finding is None

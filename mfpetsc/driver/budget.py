@@ -45,8 +45,7 @@ def estimate_memory(problem: Specification, ranks: int, optimising: bool, spooli
     points = len(problem.populations) * math.ceil(problem.mesh.size / ranks)
     field = 8.0 * points * (problem.steps + 1)
     control = _entries(problem) * field / 2  # In single precision.
-    # Operators, coefficients and Krylov bases; the masks of obstacles are whole on every rank.
-    least = 8.0 * points * (130 if optimising else 65) + 30.0 * problem.mesh.size * bool(problem.solids)
+    least = 8.0 * points * (130 if optimising else 65)  # Operators, coefficients and Krylov bases.
     if not optimising:
         least += 0 if spooling else 2 * field + 3 * control
         return least, least + _LIBRARIES

@@ -11,7 +11,7 @@ from slepc4py import SLEPc
 
 from mfpetsc.arrays import Array
 from mfpetsc.exponential.decomposition import KrylovDecomposition
-from mfpetsc.parallel.petsc import PETSC_ERRORS, Owner, call_c, reading_options
+from mfpetsc.parallel.petsc import PETSC_ERRORS, Owner, call_c, raise_own_cause, reading_options
 from mfpetsc.parallel.team import Team
 from mfpetsc.space.maps import shared_vector
 
@@ -87,6 +87,7 @@ class _Solver(Owner):
             (self._mfn.solveTranspose if transposed else self._mfn.solve)(*self._vectors)
         except PETSC_ERRORS as error:
             self._make_vectors()  # An error leaves the input locked.
+            raise_own_cause(error)
             raise ActionError(str(error.__cause__ or error).splitlines()[-1]) from error
         return self._arrays[1].copy()
 

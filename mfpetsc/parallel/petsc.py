@@ -21,6 +21,15 @@ _Owned = TypeVar("_Owned")
 _Self = TypeVar("_Self", bound="Owner")
 
 
+def raise_own_cause(error: BaseException) -> None:
+    """An interrupt or a lack of memory in a Python callback, which newer bindings wrap in their own error."""
+    cause: BaseException | None = error
+    while cause is not None:
+        if not isinstance(cause, Exception) or isinstance(cause, MemoryError):
+            raise cause from None
+        cause = cause.__cause__ or cause.__context__
+
+
 @contextmanager
 def reading_options() -> Iterator[None]:
     """An error of PETSc's while it reads its options is bad input."""

@@ -101,6 +101,8 @@ class Level(Owner):
         self.initial = np.array([population.initial for population in self.populations])
         self.holding = np.array([population.room.holding for population in self.populations])
         self.per_volume = np.array([population.room.per_volume for population in self.populations])
+        for own, initial, per_volume in zip(self.populations, self.initial, self.per_volume, strict=True):
+            own.initial, own.room.per_volume = initial, per_volume  # Views, in place of second copies.
         self.typical_density = self.by_population([population.typical_density for population in self.populations])
 
     def _typical_sizes(self) -> Array:

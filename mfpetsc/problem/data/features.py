@@ -55,9 +55,10 @@ class Feature:
 
 
 def _text_of(value: object) -> str:
-    """Alike for 1, 1.0 and "1"."""
+    """Alike for 1, 1.0, "1,0" and "1E+00"."""
     text = plain(str(value)).strip().lower()
-    return re.sub(r"(?<=\d)\.0*$", "", text) if re.fullmatch(r"-?\d+\.0*", text) else text
+    is_number = re.fullmatch(r"[-+]?\d{1,15}(?:[.,]\d*)?(?:e[-+]?\d+)?", text)
+    return f"{float(text.replace(',', '.')) + 0:.15g}" if is_number else text
 
 
 def has_shapes(data: bytes) -> bool:
@@ -68,7 +69,7 @@ def read_features(data: bytes, warn: Warn) -> list[Feature]:
     raw = decode(data)
     if raw.count(",") > 4 * limits.VERTICES:
         raise InputError(f"it has more than {limits.VERTICES} vertices, which is the limit. Simplify it")
-    text = re.sub(r"(?m)^[ \t]*(#|```).*$", "", plain(raw))
+    text = re.sub(r"(?m)^[ \t]*(#|//|```).*$", "", plain(raw))
     try:
         with np.errstate(all="ignore"):
             found = _geojson(_json(raw, text), {}) if text.lstrip()[:1] in ("{", "[") else _wkt(text, warn)
@@ -111,7 +112,7 @@ def _json(raw: str, text: str) -> Any:
         return json.loads(own)
 
     try:
-        return loaded(re.sub(r"(?m)^[ \t]*(#|```).*$", "", raw))
+        return loaded(re.sub(r"(?m)^[ \t]*(#|//|```).*$", "", raw))
     except ValueError:
         return loaded(text)
 
