@@ -258,6 +258,8 @@ def test_coordinates_in_degrees_get_a_warning():
 )
 def test_damaged_polygon_is_refused_or_valid(text, place, inserted, dropped):
     try:
-        assert read_outline((text[:place] + inserted + text[place + dropped :]).encode(), lambda _: None).area.is_valid
+        assert read_outline(
+            (text[:place] + inserted + text[place + dropped :]).encode(), {}, "key", None, lambda _: None
+        ).area.is_valid
     except mfpetsc.InputError as error:
         assert str(error)

@@ -15,6 +15,7 @@ _STRONG, _TINTED = 90, 40
 """The chroma from which a pixel is paint and not paper, and from which it may be paint's smoothed edge."""
 _GREY, _MUCH = (0.25, 0.9), 0.03
 """The brightness of what could be either wall or floor, and the share of a picture from which that is asked about."""
+_SOME = 1e-3
 _SAME_HUE = np.cos(np.radians(28))
 _LUMA = np.array([0.299, 0.587, 0.114])
 
@@ -56,7 +57,8 @@ class Plan:
         is_grey = (self._brightness > _GREY[0]) & (self._brightness < _GREY[1])
         is_grey &= (self._chroma < _TINTED // 2) & (self._colours[..., 3] >= 128)
         patches = is_grey[1:, 1:] & is_grey[1:, :-1] & is_grey[:-1, 1:] & is_grey[:-1, :-1]  # Not a smoothed edge.
-        if patches.sum() <= _MUCH * is_grey.size:
+        has_white = np.mean((self._brightness >= _GREY[1]) | (self._colours[..., 3] < 128)) > _SOME
+        if patches.sum() <= _MUCH * is_grey.size or not has_white:  # Without any, grey is the paper.
             return None
         return float(is_grey.mean()), float(np.median(self._brightness[is_grey]))
 

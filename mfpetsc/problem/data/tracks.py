@@ -59,7 +59,12 @@ class Tracks:
 
 
 def read_tracks(
-    data: bytes, dimension: int, key: str, select: Mapping[str, object], given: Sequence[str] | None, weight: str | None
+    data: bytes,
+    dimension: int,
+    key: str,
+    select: Mapping[str, object],
+    given: Sequence[str] | None,
+    weight: str | None = None,
 ) -> Tracks:
     """`given` names the columns, in place of a header.
 
