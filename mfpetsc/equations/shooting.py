@@ -50,13 +50,30 @@ class Shot:
     value: Restarts
 
 
-def carried_density(flow: Flow, source: Chain, target: Chain) -> Array:
-    """As a guess at the end of each step of another grid."""
+@dataclass(frozen=True, eq=False)
+class Guess:
+    """Of ρ, and perhaps of ψ, at the end of each step.
+
+    A sweep's ψ sums the errors of ρ over the horizon. Where control is cheap that is far more than ψ itself, and the
+    share that an approximate Jacobian fails to remove makes wild controls. So ψ is handed on wherever it is known.
+    """
+
+    density: Array
+    value: Array | None = None
+
+    def carried(self, source: Chain, target: Chain) -> "Guess":
+        """To another grid."""
+        density = _carried(self.density, source.level.initial, source, target).clip(0)
+        return Guess(density, None if self.value is None else _carried(self.value, self.value[0], source, target))
+
+
+def _carried(field: Array, first: Array, source: Chain, target: Chain) -> Array:
+    """From the ends of the steps, given the field at their start."""
     places = np.interp(target.times[1:], source.times, np.arange(len(source.times)))
     before = np.minimum(places.astype(int), len(source.steps) - 1)
-    shares = spread(places - before, flow.density.ndim - 1)
-    density = (1 - shares) * flow.density[before] + shares * flow.density[before + 1]
-    return transfer_points(density, source.grid, source.level.holding, target.grid).clip(0) * target.level.holding
+    shares, nodes = spread(places - before, field.ndim - 1), np.concatenate([first[None], field])
+    between = (1 - shares) * nodes[before] + shares * nodes[before + 1]
+    return transfer_points(between, source.grid, source.level.holding, target.grid) * target.level.holding
 
 
 def shoot(

@@ -15,7 +15,7 @@ from mfpetsc.equations.elliptic import FACTORED
 from mfpetsc.equations.flow import Flow
 from mfpetsc.equations.fokker_planck import TIGHT, Precision
 from mfpetsc.equations.hjb import Response
-from mfpetsc.equations.shooting import carried_density
+from mfpetsc.equations.shooting import Guess
 from mfpetsc.equations.stiffness import mild_temperatures, stiff_costs, temperatures
 from mfpetsc.formulations.cost import ReducedCost
 from mfpetsc.formulations.goal import Goal
@@ -50,8 +50,8 @@ class Start:
     control: Array
     precision: Precision
     multiplier: Array | None = None
-    density: Array | None = None
-    """At the end of each step, if that search needed Newton's method. Little noise magnifies a control's errors."""
+    guess: Guess | None = None
+    """If that search needed Newton's method. Little noise magnifies a control's errors."""
     prices: Array | None = None
 
 
@@ -125,10 +125,10 @@ class Formulation(ABC):
             memory = min(memory, first_pairs(math.prod(scheme.control_shape[:3]) * scheme.grid.mesh.size))
         goal = self.goal(scheme, tolerance, last)
         can_leap = self.may_leap(scheme, bool(running.any()))
-        if can_leap and (running.any() or start.density is not None):
+        if can_leap and (running.any() or start.guess):
             objective = replace(objective, is_stiff=True)
         leaps = Leaps[Search](leap if can_leap else None, objective.is_stiff)
-        leaps.guess = start.density
+        leaps.guess = start.guess
         kind = MarketSearch if scheme.problem.prices else self.searcher
         return kind(self.session, objective, flow, self.solver, goal, memory, leaps)
 
@@ -145,9 +145,9 @@ class Formulation(ABC):
     def start_from(self, search: Search, scheme: Conservative, control: Array, precision: Precision) -> Start:
         """On any scheme, with a control that is carried there."""
         is_stiff = search.leaps.has_served or search.objective.is_stiff
-        density = carried_density(search.flow, search.scheme, scheme) if is_stiff else None
+        guess = search.guess.carried(search.scheme, scheme) if is_stiff else None
         prices = None if search.flow.prices is None else in_time(search.flow.prices, search.scheme.times, scheme.times)
-        return Start(control, precision, self.multiplier(search, scheme), density, prices)
+        return Start(control, precision, self.multiplier(search, scheme), guess, prices)
 
     def lower_noise(self, search: Search, solve: Callable[[Search], object]) -> None:
         """Begin with more noise, which makes the problem milder, and lower it by stages."""
@@ -172,7 +172,7 @@ class Formulation(ABC):
             objective = replace(self.objective(scheme, end), is_stiff=search.objective.is_stiff)
             objective, flow = objective.resolved(objective.evaluate(end.control))
             search.move(flow, objective, counts=True)
-            search.leaps.guess = end.density
+            search.leaps.guess = end.guess
 
     def begin(self, search: Search) -> None:
         """Follow best responses from a fresh start.

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
-from mfpetsc.arrays import Array
+from mfpetsc.equations.shooting import Guess
 
 _Search = TypeVar("_Search")
 _PATIENCE = 12
@@ -11,12 +11,14 @@ _PATIENCE = 12
 
 
 class Leaps(Generic[_Search]):
-    """The `method` moves a search, given a guess of the density if there is one, and says whether it converged."""
+    """The `method` moves a search, given a guess if there is one. It gives its own answer, if it has converged."""
 
-    def __init__(self, method: Callable[[_Search, Array | None], bool] | None = None, at_once: bool = False) -> None:
+    def __init__(self, method: Callable[[_Search, Guess | None], Guess | None] | None, at_once: bool = False) -> None:
         self.method = method
-        self.guess: Array | None = None
-        """Of the density at the end of each step. With one, a leap is due."""
+        self.guess: Guess | None = None
+        """With one, a leap is due."""
+        self.found: Guess | None = None
+        """The last answer, while the search is still near it."""
         self.has_served = False
         self._patience = _PATIENCE
         self._wait = 0 if at_once else _PATIENCE
@@ -30,7 +32,8 @@ class Leaps(Generic[_Search]):
 
     def take(self, search: _Search) -> None:
         guess, self.guess = self.guess, None
-        has_converged = self.method is not None and self.method(search, guess)
+        self.found = self.method(search, guess or self.found) if self.method else None
+        has_converged = self.found is not None
         self.has_served |= has_converged
         self._patience *= 1 if has_converged else 2
         self._wait = self._patience

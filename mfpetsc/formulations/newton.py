@@ -12,7 +12,7 @@ import numpy as np
 
 from mfpetsc.arrays import Array, spread
 from mfpetsc.equations.jacobian import Jacobian
-from mfpetsc.equations.shooting import Shot, shoot
+from mfpetsc.equations.shooting import Guess, Shot, shoot
 from mfpetsc.errors import BreakdownError
 from mfpetsc.formulations.cost import ReducedCost
 from mfpetsc.formulations.search import Search
@@ -88,19 +88,19 @@ class _Linearised:
         return self.jacobian.is_stale(point.flow, point.gradient)
 
 
-def leap(search: Search, density: Array | None) -> bool:
-    """Iterate from the search's control, and a guess of ρ if there is one. Says whether that converged.
+def leap(search: Search, guess: Guess | None) -> Guess | None:
+    """Iterate from the search's control, and a guess if there is one. Gives the answer, if that converged.
 
     The search moves only to controls that are better by their own sweeps.
     """
     shooting, has_converged, strictness, untried = _Shooting(search.objective), False, 1 / _MARGIN, 0
     with search.scheme.jacobians.held():
-        for iterate in _iterates(shooting, search.flow.control, density):
+        for iterate in _iterates(shooting, search.flow.control, guess):
             search.count(iterate.point.flow.cost, iterate.size)
             untried += 1
             if iterate.size <= strictness * search.allows(iterate.point.flow):
                 has_converged, untried = _try(search, shooting, iterate.point, True), 0
-                if not has_converged or (excess := _residual_excess(search)) <= 1:
+                if not has_converged or (excess := _excess(search)) <= 1:
                     break
                 strictness = iterate.size / search.enough / (_MARGIN * excess)
             elif untried == _TRY_EVERY:
@@ -110,13 +110,13 @@ def leap(search: Search, density: Array | None) -> bool:
                 break
         if untried:
             _try(search, shooting, iterate.point, False)
-    return has_converged
+    return Guess(iterate.point.density.guesses, iterate.point.value.guesses) if has_converged else None
 
 
-def _iterates(shooting: _Shooting, control: Array, density: Array | None) -> Iterator[Iterate[Shot]]:
+def _iterates(shooting: _Shooting, control: Array, guess: Guess | None) -> Iterator[Iterate[Shot]]:
     """Until the method stalls."""
     with suppress(StallError, BreakdownError):
-        shot = shooting.shot(control, density)
+        shot = shooting.shot(control, guess and guess.density, guess and guess.value)
         unknowns = _pack(shot.flow.control, shot.density.guesses, shot.value.guesses)
         iterate = _NEWTON.begin(shooting, unknowns, shot, _FIRST_SIZE * shot.flow.effort)
         del shot, unknowns
@@ -124,12 +124,12 @@ def _iterates(shooting: _Shooting, control: Array, density: Array | None) -> Ite
             yield (iterate := _NEWTON.step(shooting, iterate))
 
 
-def _residual_excess(search: Search) -> float:
-    """The factor by which the residual is too large, if it counts. Sweeps magnify what a shot still misses."""
-    if not search.goal.counts_residual:
-        return 0.0
-    search.assess()
-    return search.residual / search.gainful
+def _excess(search: Search) -> float:
+    """The factor by which the control's own sweeps miss the goal. They magnify what a shot still misses."""
+    if search.goal.counts_residual:
+        search.assess()
+        return search.residual / search.gainful
+    return 0.0 if search.objective.correction or not search.goal.is_stationary else search.assess() / search.enough
 
 
 def _try(search: Search, shooting: _Shooting, shot: Shot, has_converged: bool) -> bool:

@@ -14,6 +14,7 @@ from mfpetsc.equations.conservative import Conservative
 from mfpetsc.equations.flow import Flow
 from mfpetsc.equations.fokker_planck import TIGHT
 from mfpetsc.equations.local_error import Care
+from mfpetsc.equations.shooting import Guess
 from mfpetsc.formulations.cost import ReducedCost, residual_of
 from mfpetsc.formulations.goal import Goal
 from mfpetsc.formulations.leaps import Leaps
@@ -63,7 +64,7 @@ class Search:
         self.gap = self.residual = np.inf
         crossing = scheme.gammas @ scheme.level.masses * max(scheme.grid.mesh.lengths) ** 2 / scheme.horizon
         self.effort = self._least_effort = _LEAST_EFFORT * float(crossing)
-        self.leaps = leaps or Leaps()
+        self.leaps = leaps or Leaps(None)
         self.slack: Callable[[Array], float] = lambda _: 0.0
         """Given the costs, an `error` with which the search may end before its goal."""
         self.sensitivity = Sensitivity(scheme)
@@ -105,6 +106,11 @@ class Search:
     def kept(self) -> Flow:
         """The best flow so far. A planner's J only falls, but a game's search may leave a good state."""
         return self._best[0] if self._best else self.flow
+
+    @property
+    def guess(self) -> Guess:
+        """For a leap from here."""
+        return self.leaps.found or Guess(self.flow.density[1:].clip(0))
 
     @property
     def noise(self) -> float:
@@ -172,6 +178,8 @@ class Search:
             self._best = None
         self.state = self.state.moved(flow, objective)
         self.sensitivity.break_off()
+        if counts:
+            self.leaps.found = None
         if is_new:
             self.session.progress.iterations += counts
             self.on_move(flow, counts)
@@ -186,7 +194,7 @@ class Search:
     def change_substeps(self, objective: ReducedCost, flow: Flow) -> None:
         """`flow` is that of the same control. An unstable one may be far off, so a leap starts from the present."""
         if self.leaps.has_served:
-            self.leaps.guess = self.flow.density[1:].clip(0)
+            self.leaps.guess = self.guess
         self.move(flow, objective)
         self._recent.clear()
 

@@ -167,7 +167,7 @@ class _Run(Owner):
 
     def _record(self, flow: Flow, is_iteration: bool) -> None:
         kept = self.search.kept if self.search else flow
-        self.start = replace(self.start, control=kept.control, density=None, prices=kept.prices)
+        self.start = replace(self.start, control=kept.control, guess=None, prices=kept.prices)
         history = self.progress.history
         history[len(history) - (not is_iteration) :] = [flow.cost]
         self._offer(urgent=False)
