@@ -11,6 +11,18 @@ from mfpetsc.equations.schedule import Nodes, Schedule
 from mfpetsc.equations.scheme import Trajectory
 
 
+@dataclass(frozen=True, eq=False)
+class Guess:
+    """Of ρ, and perhaps of ψ, at the end of each step.
+
+    A sweep's ψ sums the errors of ρ over the horizon. Where control is cheap that is far more than ψ itself, and the
+    share that an approximate Jacobian fails to remove makes wild controls. So ψ is handed on wherever it is known.
+    """
+
+    density: Array
+    value: Array | None = None
+
+
 @dataclass(eq=False, kw_only=True)
 class Flow(Trajectory):
     schedule: Schedule
@@ -37,6 +49,9 @@ class Flow(Trajectory):
     spillover: list[tuple[int, int, str, Values]] = field(default_factory=list)
     """They ignore too what they do to states and to integrals of controls. Each entry has a substep, a population, a
     name of its coupling, and the derivative of J in that."""
+
+    guess: Guess | None = None
+    """For Newton's method on a finer grid, if that has found this control."""
 
     @property
     def substep_error(self) -> float:

@@ -13,7 +13,7 @@ import numpy as np
 from mfpetsc.arrays import Array, spread
 from mfpetsc.equations.adjoint import adjoint_sweep
 from mfpetsc.equations.chain import Chain
-from mfpetsc.equations.flow import Flow
+from mfpetsc.equations.flow import Flow, Guess
 from mfpetsc.equations.fokker_planck import Precision, sweep
 from mfpetsc.equations.gradient import control_gradient
 from mfpetsc.equations.schedule import Schedule
@@ -50,21 +50,10 @@ class Shot:
     value: Restarts
 
 
-@dataclass(frozen=True, eq=False)
-class Guess:
-    """Of ρ, and perhaps of ψ, at the end of each step.
-
-    A sweep's ψ sums the errors of ρ over the horizon. Where control is cheap that is far more than ψ itself, and the
-    share that an approximate Jacobian fails to remove makes wild controls. So ψ is handed on wherever it is known.
-    """
-
-    density: Array
-    value: Array | None = None
-
-    def carried(self, source: Chain, target: Chain) -> "Guess":
-        """To another grid."""
-        density = _carried(self.density, source.level.initial, source, target).clip(0)
-        return Guess(density, None if self.value is None else _carried(self.value, self.value[0], source, target))
+def carried_guess(guess: Guess, source: Chain, target: Chain) -> Guess:
+    """To another grid."""
+    density = _carried(guess.density, source.level.initial, source, target).clip(0)
+    return Guess(density, None if guess.value is None else _carried(guess.value, guess.value[0], source, target))
 
 
 def _carried(field: Array, first: Array, source: Chain, target: Chain) -> Array:

@@ -12,10 +12,10 @@ from mfpetsc.driver.budget import first_pairs
 from mfpetsc.driver.session import Outcome, Session
 from mfpetsc.equations.conservative import Conservative
 from mfpetsc.equations.elliptic import FACTORED
-from mfpetsc.equations.flow import Flow
+from mfpetsc.equations.flow import Flow, Guess
 from mfpetsc.equations.fokker_planck import TIGHT, Precision
 from mfpetsc.equations.hjb import Response
-from mfpetsc.equations.shooting import Guess
+from mfpetsc.equations.shooting import carried_guess
 from mfpetsc.equations.stiffness import mild_temperatures, stiff_costs, temperatures
 from mfpetsc.formulations.cost import ReducedCost
 from mfpetsc.formulations.goal import Goal
@@ -70,8 +70,7 @@ class Formulation(ABC):
     @property
     def is_plain(self) -> bool:
         """Whether the answer is where one population's J is least."""
-        problem = self.session.specification
-        return self.lowers_cost and len(problem.populations) == 1 and not problem.prices
+        return self.lowers_cost and self.session.specification.is_plain
 
     @abstractmethod
     def objective(self, scheme: Conservative, start: Start) -> ReducedCost: ...
@@ -145,7 +144,7 @@ class Formulation(ABC):
     def start_from(self, search: Search, scheme: Conservative, control: Array, precision: Precision) -> Start:
         """On any scheme, with a control that is carried there."""
         is_stiff = search.leaps.has_served or search.objective.is_stiff
-        guess = search.guess.carried(search.scheme, scheme) if is_stiff else None
+        guess = carried_guess(search.guess, search.scheme, scheme) if is_stiff else None
         prices = None if search.flow.prices is None else in_time(search.flow.prices, search.scheme.times, scheme.times)
         return Start(control, precision, self.multiplier(search, scheme), guess, prices)
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
-from mfpetsc.equations.shooting import Guess
+from mfpetsc.equations.flow import Guess
 
 _Search = TypeVar("_Search")
 _PATIENCE = 12

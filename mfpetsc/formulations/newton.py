@@ -11,8 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfpetsc.arrays import Array, spread
+from mfpetsc.equations.flow import Guess
 from mfpetsc.equations.jacobian import Jacobian
-from mfpetsc.equations.shooting import Guess, Shot, shoot
+from mfpetsc.equations.shooting import Shot, shoot
 from mfpetsc.errors import BreakdownError
 from mfpetsc.formulations.cost import ReducedCost
 from mfpetsc.formulations.search import Search
@@ -28,6 +29,10 @@ _THIN, _REACH = 1e-3, 0.1
 would make it over this share of the box."""
 _MARGIN = 4
 """By this factor a correction is made smaller than the gap needs, so that few trials of the control fail."""
+_BEST_GAIN = 0.1
+"""A step is trusted to cut the size by the factor of the last one, but by no more than this. A first one usually does."""
+_REFUSALS = 3
+"""If so many ever closer answers are no better than the search's own control, the answer is a saddle."""
 _TRY_EVERY = 10
 """Iterations between two trials of the control, which keep what has been gained."""
 
@@ -91,53 +96,63 @@ class _Linearised:
 def leap(search: Search, guess: Guess | None) -> Guess | None:
     """Iterate from the search's control, and a guess if there is one. Gives the answer, if that converged.
 
-    The search moves only to controls that are better by their own sweeps.
+    The search moves only to controls that are better by their own sweeps. Those magnify what a shot still misses, so
+    the iteration goes on until they too meet the goal.
     """
-    shooting, has_converged, strictness, untried = _Shooting(search.objective), False, 1 / _MARGIN, 0
+    shooting, found, strictness, last = _Shooting(search.objective), None, 1 / _MARGIN, 0.0
+    untried = refusals = 0
     with search.scheme.jacobians.held():
         for iterate in _iterates(shooting, search.flow.control, guess):
-            search.count(iterate.point.flow.cost, iterate.size)
-            untried += 1
-            if iterate.size <= strictness * search.allows(iterate.point.flow):
-                has_converged, untried = _try(search, shooting, iterate.point, True), 0
-                if not has_converged or (excess := _excess(search)) <= 1:
+            shot, allowed = iterate.point, search.allows(iterate.point.flow)
+            is_adopted = shooting.objective.adopting(shot.flow, shot.value.missed[-1]) is not shooting.objective
+            # The next trial is known already, and needs no shot of its own if it should do. A multiplier needs one.
+            gain = 1.0 if is_adopted or iterate.length < 1 else iterate.size / last if last else _BEST_GAIN
+            size = iterate.size * float(np.clip(gain, _BEST_GAIN, 1))
+            is_due = size <= strictness * allowed and bool(last or not is_adopted)
+            if last or is_due:
+                search.count(shot.flow.cost, iterate.size)
+                untried += 1
+            last = iterate.size + 1e-300
+            if is_due:
+                unknowns = iterate.unknowns + (_NEWTON.change(iterate, shooting.team) if gain < 1 else 0)
+                control, density, value = shooting.admissible(unknowns)
+                untried, excess = 0, _MARGIN
+                if _try(search, shooting, shot, control):
+                    found, excess = Guess(density, value.copy()), search.assess() / search.allows(search.flow)
+                else:
+                    refusals += 1
+                del unknowns, control, density, value
+                if excess <= 1 or refusals == _REFUSALS:
                     break
-                strictness = iterate.size / search.enough / (_MARGIN * excess)
+                strictness = size / allowed / (_MARGIN * excess)
             elif untried == _TRY_EVERY:
-                _try(search, shooting, iterate.point, False)
+                _try(search, shooting, shot)
                 untried = 0
             if search.is_spent:
                 break
         if untried:
-            _try(search, shooting, iterate.point, False)
-    return Guess(iterate.point.density.guesses, iterate.point.value.guesses) if has_converged else None
+            _try(search, shooting, shot)
+    return found
 
 
 def _iterates(shooting: _Shooting, control: Array, guess: Guess | None) -> Iterator[Iterate[Shot]]:
-    """Until the method stalls."""
+    """From the start, until the method stalls."""
     with suppress(StallError, BreakdownError):
         shot = shooting.shot(control, guess and guess.density, guess and guess.value)
         unknowns = _pack(shot.flow.control, shot.density.guesses, shot.value.guesses)
         iterate = _NEWTON.begin(shooting, unknowns, shot, _FIRST_SIZE * shot.flow.effort)
         del shot, unknowns
         while True:
-            yield (iterate := _NEWTON.step(shooting, iterate))
+            yield iterate
+            iterate = _NEWTON.step(shooting, iterate)
 
 
-def _excess(search: Search) -> float:
-    """The factor by which the control's own sweeps miss the goal. They magnify what a shot still misses."""
-    if search.goal.counts_residual:
-        search.assess()
-        return search.residual / search.gainful
-    return 0.0 if search.objective.correction or not search.goal.is_stationary else search.assess() / search.enough
-
-
-def _try(search: Search, shooting: _Shooting, shot: Shot, has_converged: bool) -> bool:
-    """Move to a shot's control, if that is better. Newton's method may find a saddle of a planner's J."""
-    own = search.objective
+def _try(search: Search, shooting: _Shooting, shot: Shot, converged: Array | None = None) -> bool:
+    """Move to a shot's control, or a `converged` one near it, if that is better. It may be a saddle of a planner's J."""
+    own, has_converged = search.objective, converged is not None
     objective = shooting.objective.adopting(shot.flow, shot.value.missed[-1])
     try:
-        flow = objective.evaluate(shot.flow.control.astype(np.float32))
+        flow = objective.evaluate((shot.flow.control if converged is None else converged).astype(np.float32))
         if own.correction or objective is not own:  # There is no J to compare.
             is_better = has_converged or (objective is own and search.beats_best(flow))
         else:

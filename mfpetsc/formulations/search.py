@@ -11,10 +11,9 @@ import numpy as np
 from mfpetsc.arrays import Array
 from mfpetsc.driver.session import Session
 from mfpetsc.equations.conservative import Conservative
-from mfpetsc.equations.flow import Flow
+from mfpetsc.equations.flow import Flow, Guess
 from mfpetsc.equations.fokker_planck import TIGHT
 from mfpetsc.equations.local_error import Care
-from mfpetsc.equations.shooting import Guess
 from mfpetsc.formulations.cost import ReducedCost, residual_of
 from mfpetsc.formulations.goal import Goal
 from mfpetsc.formulations.leaps import Leaps

@@ -88,6 +88,12 @@ class Newton:
         size = _size(linearisation, correction, equations.team)
         return Iterate(unknowns, point, linearisation, correction, (size,), earlier)
 
+    def change(self, iterate: Iterate[_Point], team: Team) -> Array:
+        """What the next trial adds to the unknowns."""
+        change, _ = self.descent(Gradient(iterate.correction, iterate.linearisation.weight), iterate.pairs, team)
+        change *= np.float32(-iterate.length)
+        return change
+
     def step(self, equations: Equations[_Point], iterate: Iterate[_Point]) -> Iterate[_Point]:
         """The next iterate, or `StallError`."""
         linearisation, (factor, window) = iterate.linearisation, self.growth
@@ -99,8 +105,7 @@ class Newton:
             iterate, linearisation = replace(fresh, length=iterate.length), fresh.linearisation
         pairs, length = iterate.pairs, iterate.length
         for _ in range(self.trials):
-            change, _ = self.descent(Gradient(iterate.correction, linearisation.weight), pairs, equations.team)
-            change *= np.float32(-length)
+            change = self.change(replace(iterate, pairs=pairs, length=length), equations.team)
             unknowns = iterate.unknowns + change
             try:
                 point = equations.evaluate(unknowns)

@@ -55,6 +55,7 @@ class Minimiser:
         if free is not None:
             projected = replace(gradient, direction=gradient.direction * free)
         step, plain = self.descent(projected, pairs, team)
+        newton = step.copy() if gradient.precondition and not pairs else None  # Without pairs the two are the same.
         if gradient.trust is not None:  # Where J hardly depends on the control, the pairs say nothing of it.
             for k in batches(step):
                 step[k] += (1 - gradient.trust[k]) * (np.float32(plain) * gradient.direction[k] - step[k])
@@ -62,7 +63,8 @@ class Minimiser:
             step *= free
         bound = residual = _slope(gradient, gradient.direction, team) / 2
         if gradient.precondition:
-            bound = min(residual, abs(_slope(gradient, gradient.precondition(projected.direction), team)))
+            newton = gradient.precondition(projected.direction) if newton is None else newton
+            bound = min(residual, abs(_slope(gradient, newton, team)))
         gap = max(_slope(gradient, step, team), bound) + gradient.pinned_gain
         step.clip(-gradient.limit, gradient.limit, out=step)
         return Plan(gradient, step, residual + gradient.pinned_gain, gap, plain)

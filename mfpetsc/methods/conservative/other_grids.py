@@ -11,6 +11,7 @@ from mfpetsc.methods.conservative.finish import mend_substeps
 from mfpetsc.methods.conservative.richardson import largest
 from mfpetsc.methods.conservative.samples import Sample
 from mfpetsc.problem.definition.figures import COST
+from mfpetsc.problem.definition.schema import Specification
 
 _MOST_ITERATIONS = 100
 _REDUCTION = 0.1
@@ -28,6 +29,11 @@ def carried(control: Array, source: Conservative, target: Conservative) -> Array
         return target.within_bounds(transfer(control))
 
 
+def wants_only_cost(problem: Specification) -> bool:
+    """Whether J alone may say how far a search on another grid must go."""
+    return not problem.outputs and set(problem.solver.accuracy) <= {COST}
+
+
 def minimum_on(
     formulation: Formulation, own: Search, mends: bool, other: Conservative, rival: Array, slight: float
 ) -> Sample:
@@ -42,7 +48,7 @@ def minimum_on(
         if other.grid.mesh.size > own.scheme.grid.mesh.size and not other.system.has_queues:
             respond(search)  # It may show a valley that the problem's own mesh hides.
 
-        if not other.problem.outputs and set(other.problem.solver.accuracy) <= {COST}:  # Or J alone is no guide.
+        if wants_only_cost(other.problem):
             search.slack = lambda costs: max(NEAR * max(largest(costs - rival), slight), _NEGLIGIBLE * search.gainful)
         search.descend(FOR_OUTPUTS if other.problem.outputs else _REDUCTION)
         costs = mend_substeps(search, 1.0).costs if mends else search.costs

@@ -42,9 +42,8 @@ def finer(scheme: Conservative, outcome: Outcome, wanted: float) -> Specificatio
     assert bar
     counts = (*mesh.intervals, problem.steps)
     flow = cast(Flow, outcome.trajectory)
-    is_plain = not (problem.game or problem.has_final or problem.prices) and len(problem.populations) == 1
     # Substeps follow their own error, so a few more steps do not lower that.
-    substeps = bar.substeps * (halved_share(flow) if is_plain and set(problem.solver.accuracy) == {COST} else 1)
+    substeps = bar.substeps * (halved_share(flow) if problem.is_plain and set(problem.solver.accuracy) == {COST} else 1)
     allowed = _NEAR_AIM * wanted - min(bar.search, _SEARCH_SHARE * wanted) - substeps
     near = _near(replace(bar, time=bar.time - bar.substeps), counts, allowed)
     if near and outcome.status == "converged" and not problem.is_stationary:

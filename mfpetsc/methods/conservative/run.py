@@ -16,6 +16,7 @@ from mfpetsc.equations.conservative import Conservative
 from mfpetsc.equations.flow import Flow
 from mfpetsc.equations.fokker_planck import TIGHT
 from mfpetsc.equations.hjb import Response
+from mfpetsc.equations.shooting import carried_guess
 from mfpetsc.errors import BreakdownError, InputError, Interrupted
 from mfpetsc.formulations.bridge import Bridge, carried_multiplier
 from mfpetsc.formulations.cost import residual_of
@@ -38,7 +39,7 @@ from mfpetsc.methods.conservative.finish import (
 )
 from mfpetsc.methods.conservative.inheritance import Known
 from mfpetsc.methods.conservative.levels import level_tolerance, plan_levels
-from mfpetsc.methods.conservative.other_grids import FOR_OUTPUTS, NEAR, carried, minimum_on
+from mfpetsc.methods.conservative.other_grids import FOR_OUTPUTS, NEAR, carried, minimum_on, wants_only_cost
 from mfpetsc.methods.conservative.richardson import largest
 from mfpetsc.methods.conservative.samples import Sample
 from mfpetsc.parallel.petsc import Owner
@@ -55,6 +56,8 @@ _LEAST_REDUCTION, _LEAST_PLAIN_REDUCTION = 0.01, (1.0, 0.1)
 """A plain search's last step does the rest: on the problem's own grid, which sweeps that step, and on the others."""
 _NEARLY_SOLVED = 10
 """A coarse level serves the error bar if its gap is within this multiple of what is allowed."""
+_NEXT_CHANGE = 1 / 8
+"""J's change to the next level, as a share of that from the last: a quarter at second order, and a margin."""
 
 
 def formulate(session: Session[Conservative]) -> Formulation:
@@ -114,7 +117,7 @@ class _Run(Owner):
     def begin(self, checkpoint: Archive | None, earlier: Earlier | None) -> None:
         """A bridge's control is of no use without its multiplier, which only a coarse level can find anew."""
         stages, is_bridge, multiplier = self.stages, self.session.specification.has_final, None
-        prices, stored = None, earlier if isinstance(earlier, Archive) else checkpoint
+        prices, guess, stored = None, None, earlier if isinstance(earlier, Archive) else checkpoint
         fitting = [k for k, stage in enumerate(stages) if checkpoint and stage.is_on(checkpoint.mesh, checkpoint.times)]
         if isinstance(earlier, Archive):  # The user's start chooses the valley, so no other is tried.
             if is_bridge:
@@ -125,6 +128,7 @@ class _Run(Owner):
             source, flow = earlier[0], cast(Flow, earlier[1].trajectory)
             self.known = Known.of(source, flow, earlier[1].error, self.scheme)
             control = carried(flow.control, source, self.scheme)
+            guess = flow.guess and carried_guess(flow.guess, source, self.scheme)
             prices = None if flow.prices is None else in_time(flow.prices, source.times, self.scheme.times)
             if is_bridge and flow.adjoint is not None:
                 system = source.system
@@ -143,7 +147,7 @@ class _Run(Owner):
             self.formulation = StiffTarget(self.session)
             multiplier = np.zeros(self.scheme.level.initial.shape) if multiplier is None else multiplier
         prices = self.scheme.prices_from(stored.numbers) if stored else prices
-        self.start = Start(control, self.formulation.precision(self.settings.tolerance), multiplier, prices=prices)
+        self.start = Start(control, self.formulation.precision(self.settings.tolerance), multiplier, guess, prices)
 
     def solve(self) -> Outcome:
         session, progress = self.session, self.progress
@@ -196,6 +200,9 @@ class _Run(Owner):
                 status = formulation.explore(search, self.is_fresh)
             else:
                 formulation.enter(search)
+                if progress.level == 1 and 2 in self.minima and wants_only_cost(self.scheme.problem):
+                    coarser = self.minima[2][0].costs
+                    search.slack = lambda costs: _NEXT_CHANGE * NEAR * largest(costs - coarser)
                 status = search.descend(reduction) if progress.level else ""
             status = status if progress.level else self._finish(search, reduction)
             self.scheme.ensure_minimum(search.flow)
@@ -247,8 +254,8 @@ class _Run(Owner):
         level, fine = self._build(progress.level - 1)
         with fine.building() if level else nullcontext():
             start = self._carry(search, fine, level) if search else Start(fine.initial_control(), self.start.precision)
-        if search and search.gap <= _NEARLY_SOLVED * search.enough:
-            is_loose = search.goal.tolerance > self.settings.tolerance
+        if search and search.gap <= _NEARLY_SOLVED * search.allows(search.flow):
+            is_loose = search.goal.tolerance > self.settings.tolerance or search.gap > search.enough
             self.minima[progress.level] = Sample.of(self.scheme, search.flow, search.costs), search.error * is_loose
         progress.earlier = [*progress.earlier, progress.history] if search else []
         progress.history = []
@@ -313,7 +320,7 @@ class _Run(Owner):
             best = self.idle
             self.progress.history.append(best.cost)
         if search and best is search.flow:
-            objective = search.objective
+            objective, best.guess = search.objective, search.leaps.found
         else:
             start = replace(self.start, multiplier=None, prices=best.prices)
             objective = self.formulation.objective(self.session.finest, start)

@@ -357,6 +357,11 @@ class Specification:
         return [own.name for own in self.populations] if len(self.populations) > 1 else [""]
 
     @property
+    def is_plain(self) -> bool:
+        """Whether the answer is where one population's J is least."""
+        return not (self.game or self.has_final or self.prices) and len(self.populations) == 1
+
+    @property
     def has_final(self) -> bool:
         return any(population.final for population in self.populations)
 

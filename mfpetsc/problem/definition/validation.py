@@ -17,7 +17,7 @@ from mfpetsc.problem.definition.controls import declared_controls
 from mfpetsc.problem.definition.entries import Entry, Tables
 from mfpetsc.problem.definition.exchange import ensure_mass_is_kept, exchange
 from mfpetsc.problem.definition.fields import field, named_fields
-from mfpetsc.problem.definition.figures import ensure_known, wanted_accuracy
+from mfpetsc.problem.definition.figures import COST, ensure_known, wanted_accuracy
 from mfpetsc.problem.definition.integrals import Vocabulary
 from mfpetsc.problem.definition.keys import SECTIONS, keys_of
 from mfpetsc.problem.definition.names import in_order, named
@@ -33,6 +33,9 @@ from mfpetsc.problem.expressions.terms import Term, make_term
 Method = TypeVar("Method", bound=Rules)
 _MOST_DISCOUNT = 60
 """The discount times the horizon. The search keeps costs in single precision."""
+_TOLERANCE, _OF_ACCURACY, _LOOSEST = 1e-4, 0.25, 1e-3
+"""The effort is seldom above a third of J, so the search takes under a tenth of the bar. The loosest leaves the control
+within about 3%."""
 
 
 def specify(tables: Tables, origin: str, shelf: Shelf, methods: Sequence[Method]) -> tuple[Specification, Method]:
@@ -103,12 +106,22 @@ def specify(tables: Tables, origin: str, shelf: Shelf, methods: Sequence[Method]
         )
     ensure_mass_is_kept(specification)
     ensure_known(solver, specification)
+    if "tolerance" not in solver:
+        specification = replace(specification, solver=replace(settings, tolerance=_default_tolerance(specification)))
     method = method.suited_to(specification)
     fields = {name: placed(specification, own, shelf.doubts) for name, own in fields.items()}
     specification = replace(specification, fields=fields, doubts=tuple(shelf.doubts))
     if is_stationary:
         return replace(specification, times=specification.times * time_scale(specification)), method
     return specification if "nodes" in time else replace(specification, times=arrival_times(specification)), method
+
+
+def _default_tolerance(problem: Specification) -> float:
+    """A search need not go far below the accuracy that is asked of J, if J is at its minimum and all that is wanted."""
+    accuracy = problem.solver.accuracy
+    if set(accuracy) != {COST} or not problem.is_plain or problem.outputs or problem.is_stationary:
+        return _TOLERANCE
+    return min(max(_OF_ACCURACY * accuracy[COST], _TOLERANCE), _LOOSEST)
 
 
 def _parameters(table: Entry) -> dict[str, float]:
@@ -163,7 +176,7 @@ def _solver(solver: Entry) -> SolverSettings:
             "it needs the error bar, which solver.levels = 1 turns off. Drop one of them"
         )
     return SolverSettings(
-        tolerance=solver.get("tolerance", 1e-4).number(above=0),
+        tolerance=solver.get("tolerance", _TOLERANCE).number(above=0),
         max_iterations=solver.get("max_iterations", 500).integer(1, 10**9),
         distribute=solver.get("distribute", "auto").choice(("auto", "all")),
         exponential=solver.get("exponential", "auto").choice(("auto", "krylov", "shift-invert", "dense")),
