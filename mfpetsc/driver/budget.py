@@ -11,8 +11,9 @@ from mfpetsc.parallel.memory import available_per_rank, format_bytes
 from mfpetsc.parallel.team import Team
 from mfpetsc.problem.definition.schema import Specification
 
-FEWEST_PAIRS, _MOST_PAIRS = 2, 40
-_HISTORY_VALUES = 3e7
+_FEWEST_PAIRS, _MOST_PAIRS = 2, 40
+_HISTORY_VALUES = (3e7, 8e6)
+"""In a search's first changes of the control: from afar, and from another grid's answer, where more pairs gain nothing."""
 _LIBRARIES, _BASES = 1.15e8, 1.5e8
 
 
@@ -30,9 +31,9 @@ class Budget:
     spare: float
 
 
-def first_pairs(values: float) -> int:
+def first_pairs(values: float, is_near: bool = True) -> int:
     """How many pairs a well-conditioned search begins with, if its control has so many values on all ranks."""
-    return max(FEWEST_PAIRS, int(_HISTORY_VALUES / values))
+    return max(1 if is_near else _FEWEST_PAIRS, int(_HISTORY_VALUES[is_near] / values))
 
 
 def _entries(problem: Specification) -> int:
@@ -50,11 +51,11 @@ def estimate_memory(problem: Specification, ranks: int, optimising: bool, spooli
         least += 0 if spooling else 2 * field + 3 * control
         return least, least + _LIBRARIES
     # Two densities, an adjoint and the trust; two controls, the gradient, a step and a response; and the pairs.
-    least += 3.5 * field + (6 + 2 * (FEWEST_PAIRS - 1)) * control
+    least += 3.5 * field + (6 + 2 * (_FEWEST_PAIRS - 1)) * control
     least += 0 if problem.is_quadratic else 3 * control  # What is pinned, and the trust of each control.
     pairs = 24 if problem.game else 12 if problem.has_final else min(12, first_pairs(control * ranks / 4))
     decompositions = min(_BASES, problem.steps * min(200 * points, max(1e6, 32 * points)))
-    return least, least + _LIBRARIES + decompositions + 2 * (pairs - FEWEST_PAIRS) * control
+    return least, least + _LIBRARIES + decompositions + 2 * max(pairs - _FEWEST_PAIRS, 0) * control
 
 
 def plan_memory(problem: Specification, team: Team, optimising: bool, spooling: bool = False) -> Budget:
@@ -70,7 +71,7 @@ def plan_memory(problem: Specification, team: Team, optimising: bool, spooling: 
         )
     density = 8.0 * len(problem.populations) * math.ceil(problem.mesh.size / team.size)
     spare = max(available - least - _LIBRARIES, 0) / 2
-    pairs = FEWEST_PAIRS + int(spare / (density * _entries(problem) * (problem.steps + 1)))
+    pairs = _FEWEST_PAIRS + int(spare / (density * _entries(problem) * (problem.steps + 1)))
     slices = problem.steps + int((available - least) / 8 / density)
     return Budget(min(pairs, _MOST_PAIRS), min(spare / 4, _BASES), slices, spare / 2)
 

@@ -92,7 +92,7 @@ class Descent:
         self._vacua = vacua(chain, tolerance)
         self._scale = float(chain.gammas @ chain.level.masses * chain.horizon)
         shape = (*chain.control_shape[:3], chain.grid.size)
-        self._direction, self._weight, self._urgency = np.zeros((3, *shape), np.float32)
+        self._direction, self._weight, self._urgency = (np.zeros(shape, np.float32) for _ in range(3))
         self._trust = np.ones(shape, np.float32)
         self._outward = np.zeros((*shape[:2], shape[3] * any(own.region.has_ball for own in self._sets)), np.float32)
         self._sizes = np.zeros((2, *shape[:3]))

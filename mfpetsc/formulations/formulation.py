@@ -121,7 +121,8 @@ class Formulation(ABC):
             tolerance = max(tolerance, _ROUGH_TOLERANCE)
         memory = self.session.budget.pairs
         if self.is_plain and not (running | terminal).any():  # An ill-conditioned search needs all its pairs.
-            memory = min(memory, first_pairs(math.prod(scheme.control_shape[:3]) * scheme.grid.mesh.size))
+            values = math.prod(scheme.control_shape[:3]) * scheme.grid.mesh.size
+            memory = min(memory, first_pairs(values, is_near=bool(self.session.progress.earlier)))
         goal = self.goal(scheme, tolerance, last)
         can_leap = self.may_leap(scheme, bool(running.any()))
         if can_leap and (running.any() or start.guess):

@@ -30,7 +30,7 @@ _LOOSE_NOISE = 0.003
 _LEAST_EFFORT = 1e-9
 """Where the best control is zero its effort is no measure, and this share of that of crossing the box stands in."""
 _ROUNDING = 1e-14
-_RESOLVE_EVERY, _REMEMBER_MORE_EVERY = 8, 12
+_RESOLVE_EVERY, _REMEMBER_MORE_EVERY = 8, 10
 """Steps between two checks of the local time error, and between two doublings of the solver's memory."""
 _RESOLVE_JAM_EVERY = 4
 """Long steps make a jam unstable, and a search soon learns to profit from that."""

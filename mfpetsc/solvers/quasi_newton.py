@@ -39,7 +39,7 @@ class Minimiser:
         gradient, pairs = state.objective.gradient(state.point), state.pairs
         if state.arrival:
             change, before = state.arrival
-            pairs = (*pairs, (change, gradient.direction - before))
+            pairs = (*pairs, (change, np.subtract(gradient.direction, before, out=before)))
         plan = self._plan(state, gradient, pairs[-self.memory :])
         # The next pair will push the oldest out. Until then, its room serves the trials.
         pairs = pairs[max(len(pairs) + 1 - self.memory, 0) :]
@@ -103,7 +103,8 @@ class RootFinder(Minimiser):
 
     def _attempt(self, state: State[Point], length: float) -> Trial[State[Point]]:
         assert state.plan
-        trial = self.assess(state.after(state.objective.evaluate(state.stepped(state.plan.step, length))))
+        point = state.objective.evaluate(state.stepped(state.plan.step, length))
+        trial = self.assess(state.after(point, is_kept=True))
         rise = trial.residuals[-1] - max(state.residuals[-self.window :])
         return Trial(trial, rise, -2 * length * state.plan.residual - 1e-300)
 

@@ -37,7 +37,7 @@ class State(Generic[Point]):
     plan: Plan | None = None
     """None until the point has been assessed."""
     arrival: Pair | None = None
-    """The step that led here, and the direction before it. The assessment makes a pair of them."""
+    """The step that led here, and the direction before it. The assessment makes a pair of them, in their place."""
     residuals: tuple[float, ...] = ()
     """Of each assessment since the state was last moved."""
     turns: tuple[int, ...] = ()
@@ -59,11 +59,12 @@ class State(Generic[Point]):
             np.clip(control, *outward(bounds, np.float32), out=control)
         return control
 
-    def after(self, point: Point) -> "State[Point]":
-        """At the end of a step from this assessed state."""
+    def after(self, point: Point, is_kept: bool = False) -> "State[Point]":
+        """At the end of a step from this assessed state, which assessing the next spoils unless it `is_kept`."""
         assert self.plan
         change = np.subtract(point.control, self.point.control, dtype=np.float32)
-        return replace(self, point=point, plan=None, arrival=(change, self.plan.gradient.direction))
+        direction = self.plan.gradient.direction
+        return replace(self, point=point, plan=None, arrival=(change, direction.copy() if is_kept else direction))
 
 
 class StallError(Exception):

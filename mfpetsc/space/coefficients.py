@@ -1,5 +1,6 @@
 """The model's terms at the points or edges of one rank."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -105,8 +106,7 @@ class Coefficient:
         return not self._team.max(float(not convex))
 
     def _checked(self, value: Values, time: float | None, coupling: Variables = _NOTHING, what: str = "it") -> Values:
-        finite = np.isfinite(value)
-        if finite.all():
+        if math.isfinite(np.vdot(value, value)) or (finite := np.isfinite(value)).all():  # The first is faster.
             return value
         if (wrong := ~finite & self._sites.counts).any():
             place = describe_point(self._sites.positions, wrong)

@@ -14,7 +14,7 @@ from mfpetsc.problem.mesh import Mesh
 _FEWEST_INTERVALS, _FEWEST_STEPS = 6, 2
 _COARSE_ENOUGH = (100, 40, 20)
 """By dimension: with no more intervals than this on its longest axis, a mesh needs none below it."""
-_COMPARED = 3
+COMPARED = 3
 """So many finest levels show the order of convergence, and need halved steps for that."""
 _FEWEST_COARSE_STEPS = 24
 """Below those levels, fewer steps are not halved: long ones would hide the valley."""
@@ -70,7 +70,7 @@ def plan_levels(fine: Geometry, scope: Scope, layout: tuple[int, ...], is_search
     """Finest first. Each level halves the intervals and the steps. Without a search, only the error bar needs any."""
     problem = scope.problem
     stages, wanted = [Stage(fine, problem.times)], problem.solver.levels
-    while (depth := len(stages)) != wanted and (is_searching or depth < _COMPARED):
+    while (depth := len(stages)) != wanted and (is_searching or depth < COMPARED):
         mesh, times = stages[-1].geometry.mesh, stages[-1].times
         # Three meshes show the order of convergence, if the third still resolves something.
         enough = _COARSE_ENOUGH[mesh.dimension - 1] / (2 if depth == 2 else 1)
@@ -78,7 +78,7 @@ def plan_levels(fine: Geometry, scope: Scope, layout: tuple[int, ...], is_search
             break
         if (geometry := coarser(fine, mesh, range(mesh.dimension), scope, layout)) is None:
             break
-        fewest = _FEWEST_STEPS if depth < _COMPARED else _FEWEST_COARSE_STEPS
+        fewest = _FEWEST_STEPS if depth < COMPARED else _FEWEST_COARSE_STEPS
         stages.append(Stage(geometry, halved(times) if len(times) > fewest else times))
     return stages
 

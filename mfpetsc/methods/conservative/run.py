@@ -9,7 +9,6 @@ from typing import cast
 import numpy as np
 
 from mfpetsc.driver.bars import ErrorBar
-from mfpetsc.driver.budget import FEWEST_PAIRS
 from mfpetsc.driver.controls import load_control
 from mfpetsc.driver.session import Outcome, Session
 from mfpetsc.equations.conservative import Conservative
@@ -38,7 +37,7 @@ from mfpetsc.methods.conservative.finish import (
     with_halved_substeps,
 )
 from mfpetsc.methods.conservative.inheritance import Known
-from mfpetsc.methods.conservative.levels import level_tolerance, plan_levels
+from mfpetsc.methods.conservative.levels import COMPARED, level_tolerance, plan_levels
 from mfpetsc.methods.conservative.other_grids import FOR_OUTPUTS, NEAR, carried, minimum_on, wants_only_cost
 from mfpetsc.methods.conservative.richardson import largest
 from mfpetsc.methods.conservative.samples import Sample
@@ -56,6 +55,8 @@ _LEAST_REDUCTION, _LEAST_PLAIN_REDUCTION = 0.01, (1.0, 0.1)
 """A plain search's last step does the rest: on the problem's own grid, which sweeps that step, and on the others."""
 _NEARLY_SOLVED = 10
 """A coarse level serves the error bar if its gap is within this multiple of what is allowed."""
+_FEW_PAIRS = 2
+"""On a grid so large that a search keeps no more, the last sweeps need their room."""
 _NEXT_CHANGE = 1 / 8
 """J's change to the next level, as a share of that from the last: a quarter at second order, and a margin."""
 
@@ -215,8 +216,7 @@ class _Run(Owner):
 
     def _finish(self, search: Search, reduction: float) -> str:
         status, self.response = self.formulation.settle(search, reduction)
-        if search.memory == FEWEST_PAIRS:  # On so large a grid, the sweeps below need their room.
-            search.state = replace(search.state, pairs=())
+        search.state = replace(search.state, pairs=search.state.pairs * (search.memory > _FEW_PAIRS))
         if self._idle_beats(search.flow) and not search.is_spent:
             objective, idle = search.objective.resolved(search.objective.evaluate(self.scheme.no_control))
             search.move(idle, objective, counts=True)
@@ -254,7 +254,7 @@ class _Run(Owner):
         level, fine = self._build(progress.level - 1)
         with fine.building() if level else nullcontext():
             start = self._carry(search, fine, level) if search else Start(fine.initial_control(), self.start.precision)
-        if search and search.gap <= _NEARLY_SOLVED * search.allows(search.flow):
+        if search and progress.level < COMPARED and search.gap <= _NEARLY_SOLVED * search.allows(search.flow):
             is_loose = search.goal.tolerance > self.settings.tolerance or search.gap > search.enough
             self.minima[progress.level] = Sample.of(self.scheme, search.flow, search.costs), search.error * is_loose
         progress.earlier = [*progress.earlier, progress.history] if search else []

@@ -51,16 +51,16 @@ class Sample:
 class _Net:
     """The net control, each step of which is worked out when it is asked for."""
 
-    def __init__(self, scheme: Conservative, flow: Flow) -> None:
-        self._step = lru_cache(3)(partial(scheme.net_step, flow))
+    def __init__(self, scheme: Conservative, flow: Flow, kept: int | None) -> None:
+        self._step = lru_cache(kept)(partial(scheme.net_step, flow))
 
     def __getitem__(self, k: int) -> Array:
         return self._step(int(k))
 
 
-def _controls(scheme: Conservative, flow: Flow) -> Callable[[int], Array]:
-    """By node, as a result shows them. So an unresolved layer in time counts."""
-    return partial(Conservative.control_at_node, scheme, flow, cast(Array, _Net(scheme, flow)))
+def _controls(scheme: Conservative, flow: Flow, kept: int | None = 3) -> Callable[[int], Array]:
+    """By node, as a result shows them. So an unresolved layer in time counts. So many steps are `kept`, or all."""
+    return partial(Conservative.control_at_node, scheme, flow, cast(Array, _Net(scheme, flow, kept)))
 
 
 def _is_steered(scheme: Conservative, flow: Flow) -> bool:
@@ -84,6 +84,11 @@ class Reference:
     def reading(self) -> Array:
         return np.concatenate([self.costs, _scalars(self.scheme, self.flow), [0.0, 0.0]])
 
+    @cached_property
+    def _own_controls(self) -> Callable[[int], Array]:
+        """Every sample asks for about the same times. A search has the room to keep them."""
+        return _controls(self.scheme, self.flow, 3 if self.flow.adjoint is None else None)
+
     def read(self, sample: Sample) -> Array:
         """The fields are compared at the sample's points."""
         scheme, level, times = self.scheme, self.scheme.level, sample.times
@@ -95,7 +100,7 @@ class Reference:
             masses = sample.densities.clip(0) * sample.volumes
             sums[:, 1] = masses.reshape(len(sums), -1).sum(axis=1)
             if len(sample.controls):
-                controls = self._at(times[:-1], _controls(scheme, self.flow))
+                controls = self._at(times[:-1], self._own_controls)
                 missed = transfer_points(controls, scheme.grid, level.holding[:, None], grid) - sample.controls
                 sums[:-1, 2] = ((missed**2).sum(axis=2) * masses[:-1]).reshape(len(missed), -1).sum(axis=1)
         scheme.team.check()
