@@ -1,5 +1,6 @@
 """The Fokker–Planck equation m′ = Qᵀm: the forward sweep, which gives a control's flow and its cost. Collective."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import count
@@ -22,6 +23,9 @@ Restart = Callable[[int, Array], Array]
 """Is given a step and a field at its end, and gives that from which a sweep goes on."""
 TIGHT = 1e-9
 """The actions' tolerance in the sweeps of a result."""
+_BYTES_PER_MOVE = 6
+"""The bases give way by so much for each value of the control. They save a tenth of the time, and where that takes
+all their room, memory counts for more."""
 _LOST = 1e-3
 """A sweep that loses track of this share of the mass has broken down."""
 
@@ -58,8 +62,8 @@ def sweep(
         schedule = _paced(chain, schedule, 0, nodes, control, prices)
     at_nodes = chain.node_costs(schedule, 0, density, nodes) + _first_tolls(chain)
     decompositions: list[list[KrylovDecomposition] | None] = []
-    spare_bytes = precision.basis_bytes
     per_rank = chain.grid.mesh.size / chain.team.size  # Alike on every rank, since all must keep the same bases.
+    spare_bytes = precision.basis_bytes - _BYTES_PER_MOVE * math.prod(chain.control_shape[:3]) * per_rank
     with stage("forward"):
         for j in count():
             if j == len(schedule):

@@ -56,7 +56,7 @@ class Search:
         self.scheme = scheme = objective.scheme
         self.goal = goal
         self.memory = memory
-        self.state = State(*objective.resolved(flow))
+        self.state = State(*objective.resolved(flow), is_disposable=True)
         self.on_move: Callable[[Flow, bool], None] = lambda *_: None
         self.failure = ""
         """Why a trial of the last step could not be evaluated."""

@@ -39,7 +39,7 @@ class Minimiser:
         gradient, pairs = state.objective.gradient(state.point), state.pairs
         if state.arrival:
             change, before = state.arrival
-            pairs = (*pairs, (change, np.subtract(gradient.direction, before, out=before)))
+            pairs = (*pairs, (change, np.subtract(gradient.direction, before, out=before if state.is_disposable else None)))
         plan = self._plan(state, gradient, pairs[-self.memory :])
         # The next pair will push the oldest out. Until then, its room serves the trials.
         pairs = pairs[max(len(pairs) + 1 - self.memory, 0) :]
@@ -73,23 +73,15 @@ class Minimiser:
         assert state.plan
         line_search = self.line_search if persist else replace(self.line_search, trials=self.hasty_trials)
         try:
-            return line_search(partial(self._attempt, state))
+            return self._search(line_search, state)
         except StallError:
             if not (persist and self.last_resort):
                 raise
         plan = self._plan(state, replace(state.plan.gradient, precondition=None), ())
-        return self.last_resort(partial(self._attempt, replace(state, pairs=(), plan=plan)))
+        return self._search(self.last_resort, replace(state, pairs=(), plan=plan))
 
-    def _attempt(self, state: State[Point], length: float) -> Trial[State[Point]] | None:
-        assert state.plan
-        objective, control = state.objective, state.stepped(state.plan.step, length)
-        change = np.subtract(control, state.point.control, dtype=np.float32)
-        pinned = min(length * state.plan.plain, 1) * state.plan.gradient.pinned_gain
-        if (foreseen := _slope(state.plan.gradient, change, objective.team) - pinned) >= 0:
-            return None
-        del change
-        point = objective.evaluate(control)
-        return Trial(state.after(point), objective.rise(state.point, point), foreseen)
+    def _search(self, line_search: Armijo, state: State[Point]) -> State[Point]:
+        return state.after(line_search(partial(_attempt, state)))
 
 
 @dataclass(frozen=True)
@@ -101,12 +93,29 @@ class RootFinder(Minimiser):
     window: int = 4
     """A step need only beat the worst of so many last residuals (Grippo, Lampariello and Lucidi, 1986)."""
 
+    def _search(self, line_search: Armijo, state: State[Point]) -> State[Point]:
+        return line_search(partial(self._attempt, state))
+
     def _attempt(self, state: State[Point], length: float) -> Trial[State[Point]]:
         assert state.plan
         point = state.objective.evaluate(state.stepped(state.plan.step, length))
         trial = self.assess(state.after(point, is_kept=True))
         rise = trial.residuals[-1] - max(state.residuals[-self.window :])
         return Trial(trial, rise, -2 * length * state.plan.residual - 1e-300)
+
+
+def _attempt(state: State[Point], length: float) -> Trial[Point] | None:
+    assert state.plan
+    objective, gradient, control = state.objective, state.plan.gradient, state.stepped(state.plan.step, length)
+    slope = 0.0
+    for k in batches(control):
+        change = np.subtract(control[k], state.point.control[k], dtype=np.float32)
+        slope += loops.weighted_products(gradient.weight[k], [(gradient.direction[k], change)])[0]
+    pinned = min(length * state.plan.plain, 1) * gradient.pinned_gain
+    if (foreseen := gradient.scale * objective.team.sum(slope) - pinned) >= 0:
+        return None
+    point = objective.evaluate(control)
+    return Trial(point, objective.rise(state.point, point), foreseen)
 
 
 def _free(state: State[Point], gradient: Gradient) -> Array | None:

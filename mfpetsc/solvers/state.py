@@ -37,17 +37,19 @@ class State(Generic[Point]):
     plan: Plan | None = None
     """None until the point has been assessed."""
     arrival: Pair | None = None
-    """The step that led here, and the direction before it. The assessment makes a pair of them, in their place."""
+    """The step that led here, and the direction before it. The assessment makes a pair of them."""
     residuals: tuple[float, ...] = ()
     """Of each assessment since the state was last moved."""
     turns: tuple[int, ...] = ()
     """The counts of residuals at which solvers that alternate have changed over."""
     violations: tuple[float, ...] = ()
     """Of a constraint, at each assessment."""
+    is_disposable: bool = False
+    """Whether the caller drops each state for the next, so that a solver may write over its arrays."""
 
     def moved(self, point: Point, objective: Objective[Point] | None = None) -> "State[Point]":
         """At a point that was found otherwise, or with another objective. The pairs stay."""
-        return State(objective or self.objective, point, self.pairs, violations=self.violations)
+        return State(objective or self.objective, point, self.pairs, violations=self.violations, is_disposable=self.is_disposable)
 
     def stepped(self, step: Array, length: float = 1.0) -> Array:
         """The control less a multiple of a step, within the bounds."""
@@ -60,11 +62,12 @@ class State(Generic[Point]):
         return control
 
     def after(self, point: Point, is_kept: bool = False) -> "State[Point]":
-        """At the end of a step from this assessed state, which assessing the next spoils unless it `is_kept`."""
+        """At the end of a step from this assessed state, which is not disposed of if it `is_kept`."""
         assert self.plan
-        change = np.subtract(point.control, self.point.control, dtype=np.float32)
+        is_kept |= not self.is_disposable
+        change = np.subtract(point.control, self.point.control, None if is_kept else self.plan.step, dtype=np.float32)
         direction = self.plan.gradient.direction
-        return replace(self, point=point, plan=None, arrival=(change, direction.copy() if is_kept else direction))
+        return replace(self, point=point, plan=None, arrival=(change, direction.copy() if is_kept and self.is_disposable else direction))
 
 
 class StallError(Exception):
