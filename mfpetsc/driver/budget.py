@@ -13,7 +13,7 @@ from mfpetsc.problem.definition.schema import Specification
 
 _FEWEST_PAIRS, _MOST_PAIRS = 2, 40
 _HISTORY_VALUES = (3e7, 8e6)
-"""In a search's first changes of the control: from afar, and from another grid's answer, where more pairs gain nothing."""
+"""In a search's first changes of the control: from afar, and from another grid's answer, where more gain nothing."""
 _LIBRARIES, _BASES = 1.15e8, 1.5e8
 
 

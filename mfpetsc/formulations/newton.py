@@ -30,7 +30,7 @@ would make it over this share of the box."""
 _MARGIN = 4
 """By this factor a correction is made smaller than the gap needs, so that few trials of the control fail."""
 _BEST_GAIN = 0.1
-"""A step is trusted to cut the size by the factor of the last one, but by no more than this. A first one usually does."""
+"""A step is trusted to cut the size as the last one did, but by no more than this factor. A first one usually does."""
 _REFUSALS = 3
 """If so many ever closer answers are no better than the search's own control, the answer is a saddle."""
 _TRY_EVERY = 10
@@ -148,7 +148,7 @@ def _iterates(shooting: _Shooting, control: Array, guess: Guess | None) -> Itera
 
 
 def _try(search: Search, shooting: _Shooting, shot: Shot, converged: Array | None = None) -> bool:
-    """Move to a shot's control, or a `converged` one near it, if that is better. It may be a saddle of a planner's J."""
+    """Move to a shot's control, or a `converged` one near it, if that is better. It may be a saddle of J."""
     own, has_converged = search.objective, converged is not None
     objective = shooting.objective.adopting(shot.flow, shot.value.missed[-1])
     try:

@@ -39,7 +39,10 @@ class Minimiser:
         gradient, pairs = state.objective.gradient(state.point), state.pairs
         if state.arrival:
             change, before = state.arrival
-            pairs = (*pairs, (change, np.subtract(gradient.direction, before, out=before if state.is_disposable else None)))
+            pairs = (
+                *pairs,
+                (change, np.subtract(gradient.direction, before, out=before if state.is_disposable else None)),
+            )
         plan = self._plan(state, gradient, pairs[-self.memory :])
         # The next pair will push the oldest out. Until then, its room serves the trials.
         pairs = pairs[max(len(pairs) + 1 - self.memory, 0) :]

@@ -49,7 +49,9 @@ class State(Generic[Point]):
 
     def moved(self, point: Point, objective: Objective[Point] | None = None) -> "State[Point]":
         """At a point that was found otherwise, or with another objective. The pairs stay."""
-        return State(objective or self.objective, point, self.pairs, violations=self.violations, is_disposable=self.is_disposable)
+        return State(
+            objective or self.objective, point, self.pairs, violations=self.violations, is_disposable=self.is_disposable
+        )
 
     def stepped(self, step: Array, length: float = 1.0) -> Array:
         """The control less a multiple of a step, within the bounds."""
@@ -67,7 +69,12 @@ class State(Generic[Point]):
         is_kept |= not self.is_disposable
         change = np.subtract(point.control, self.point.control, None if is_kept else self.plan.step, dtype=np.float32)
         direction = self.plan.gradient.direction
-        return replace(self, point=point, plan=None, arrival=(change, direction.copy() if is_kept and self.is_disposable else direction))
+        return replace(
+            self,
+            point=point,
+            plan=None,
+            arrival=(change, direction.copy() if is_kept and self.is_disposable else direction),
+        )
 
 
 class StallError(Exception):
