@@ -116,7 +116,7 @@ def leap(search: Search, guess: Guess | None) -> Guess | None:
             if is_due:
                 unknowns = iterate.unknowns + (_NEWTON.change(iterate, shooting.team) if gain < 1 else 0)
                 control, density, value = shooting.admissible(unknowns)
-                untried, excess = 0, _MARGIN
+                untried, excess = 0, float(_MARGIN)
                 if _try(search, shooting, shot, control):
                     found, excess = Guess(density, value.copy()), search.assess() / search.allows(search.flow)
                 else:
@@ -138,7 +138,7 @@ def leap(search: Search, guess: Guess | None) -> Guess | None:
 def _iterates(shooting: _Shooting, control: Array, guess: Guess | None) -> Iterator[Iterate[Shot]]:
     """From the start, until the method stalls."""
     with suppress(StallError, BreakdownError):
-        shot = shooting.shot(control, guess and guess.density, guess and guess.value)
+        shot = shooting.shot(control, guess.density, guess.value) if guess else shooting.shot(control)
         unknowns = _pack(shot.flow.control, shot.density.guesses, shot.value.guesses)
         iterate = _NEWTON.begin(shooting, unknowns, shot, _FIRST_SIZE * shot.flow.effort)
         del shot, unknowns
