@@ -39,7 +39,7 @@ def minimum_on(
 ) -> Sample | None:
     """From the end of the run's `own` search, to be compared with `rival`. `mends` says whether that needed it.
 
-    None if an unstable flow has run off and no iterations are left, since its cost then says nothing of the minimum.
+    None if the iterations end far from it, as when an unstable flow has just run off. That cost says nothing.
     """
     session = own.session
     session.observer.note(f"For the error bar: {other.grid.mesh.label}, {len(other.steps)} steps")
@@ -55,7 +55,7 @@ def minimum_on(
             search.slack = lambda costs: max(NEAR * max(largest(costs - rival), slight), _NEGLIGIBLE * search.gainful)
         search.descend(FOR_OUTPUTS if other.problem.outputs else _REDUCTION)
         costs = mend_substeps(search, 1.0).costs if mends else search.costs
-        if search.is_spent and search.leaps.has_served and search.gap > search.effort:
+        if search.is_spent and search.gap > search.effort:
             return None
     costs = costs - np.minimum(search.gap / 2, search.slack(search.costs) or np.inf) * search.goal.is_stationary
     return Sample.of(other, search.flow, costs)
