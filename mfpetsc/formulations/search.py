@@ -190,9 +190,13 @@ class Search:
             self.change_substeps(objective, flow)
         return was_large
 
+    def is_unstable(self, flow: Flow) -> bool:
+        """Whether leaps have served, or could: `flow`, with other substeps, costs more than the effort besides."""
+        return self.leaps.has_served or bool(self.leaps.method and flow.cost - self.flow.cost > self.effort)
+
     def change_substeps(self, objective: ReducedCost, flow: Flow) -> None:
         """`flow` is that of the same control. An unstable one may be far off, so a leap starts from the present."""
-        if self.leaps.has_served:
+        if self.is_unstable(flow):
             self.leaps.guess = self.guess
         self.move(flow, objective)
         self._recent.clear()

@@ -94,7 +94,7 @@ def mend_substeps(search: Search, reduction: float) -> Mended:
         change = abs(float(search.objective.costs(flow).sum() - search.costs.sum()))
         counts = np.maximum(flow.schedule.counts, searched.schedule.counts)
         is_great = _is_great(search, change)
-        if is_great and search.leaps.has_served:
+        if is_great and search.is_unstable(flow):
             return _mend_by_leap(search, flow, reduction)
         if rounds == _MOST_ROUNDS or not is_great or counts.sum() < _MANY_MORE * len(searched.schedule):
             break
