@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from exact import Linear
 from scipy.integrate import trapezoid
-from support import SMALL, cli, linear_quadratic, problem, session, solve, summary, write_problem
+from support import SMALL, cli, linear_quadratic, problem, session, solve, summary, task, write_problem
 
 import mfpetsc
 from mfpetsc.methods.conservative import run
@@ -232,6 +232,22 @@ def test_accuracy_that_substeps_miss_is_met_by_halving_them_on_the_same_grid(mon
     found = solve("crowd", settings | {"solver.accuracy": (first.cost_error - bars[0].substeps / 3) / first.cost})
     assert found.density.shape == first.density.shape and found.cost_error < first.cost_error
     assert abs(found.cost - 0.2288) <= 3 * found.cost_error < 0.01
+
+
+@pytest.mark.parametrize(
+    ("overrides", "tolerance"),
+    [
+        ({"solver.accuracy": 0.05}, 1e-3),
+        ({"solver.accuracy": 2e-3}, 5e-4),
+        ({"solver.accuracy": 1e-4}, 1e-4),
+        ({"solver.accuracy": 0.05, "solver.tolerance": 1e-6}, 1e-6),
+        ({"solver.accuracy": {"cost": 0.05, "density": 0.05}}, 1e-4),
+        ({"solver.accuracy": 0.05, "outputs.centre": "x * rho"}, 1e-4),
+        ({"solver.accuracy": 0.05, "cost.game": True}, 1e-4),
+    ],
+)
+def test_search_is_looser_only_where_a_planners_cost_is_all_that_is_asked(overrides, tolerance):
+    assert task(LINE.tables([41], 10), overrides).specification.solver.tolerance == tolerance
 
 
 def test_accuracy_refines_only_the_axis_that_needs_it():

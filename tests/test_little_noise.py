@@ -98,6 +98,14 @@ def test_populations_that_crowd_each_other_alike_move_as_one():
     assert found.summary["iterations"] < 40
 
 
+@pytest.mark.parametrize("change", [{"cost.gamma": 0.01}, {"model.sigma": "sqrt(0.002)"}])
+def test_tracking_converges_with_cheap_control_or_little_noise(change):
+    coarse, fine = (solve("mass-transfer", change | {"domain.points": 5 * n, "time.steps": n}) for n in (50, 80))
+    assert (coarse.status, fine.status) == ("converged", "converged")
+    assert fine.summary["iterations"] <= 150
+    assert abs(coarse.cost - fine.cost) <= coarse.cost_error <= 0.05 * fine.cost
+
+
 def test_bounds_hold_in_a_crowding_game():
     found = solve(CROWDING, {"control.bounds": [-0.7, 0.7]})
     assert found.status == "converged" and found.summary["exploitability"] < 1e-4

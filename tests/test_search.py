@@ -42,6 +42,7 @@ def test_symmetry_is_broken_where_that_pays():
 
 
 TRACKING = FAR_WELL.tables([41], 10) | {"cost": {"running": "9 * (rho - (1 + x) / 2)^2", "gamma": 0.2}}
+"""Nine tenths of the mass move in its first step, which gives J several valleys."""
 
 
 @pytest.mark.parametrize(
@@ -52,13 +53,16 @@ TRACKING = FAR_WELL.tables([41], 10) | {"cost": {"running": "9 * (rho - (1 + x) 
             pytest.param(tables, marks=pytest.mark.exhaustive)
             for tables in (
                 FAR_WELL.tables([201], 40),
-                TRACKING,
                 TRACKING | {"time": TRACKING["time"] | {"steps": 40, "grading": 2}},
                 FAR_WELL.tables([41], 10) | {"cost": {"terminal": "99 * (rho - (1 + x) / 2)^2", "gamma": 0.2}},
             )
         ),
+        pytest.param(
+            TRACKING,
+            marks=[pytest.mark.exhaustive, pytest.mark.xfail(reason="rounding chooses the valley", strict=False)],
+        ),
     ],
-    ids=["saddle", "far well", "tracking", "tracking with graded steps", "final target"],
+    ids=["saddle", "far well", "tracking with graded steps", "final target", "tracking"],
 )
 def test_two_ranks_find_the_same_valley(tables):
     output = cli("run", write_problem(tables), "--out", "two", "--no-plots", "--set", "solver.distribute=all", ranks=2)
@@ -66,6 +70,12 @@ def test_two_ranks_find_the_same_valley(tables):
     assert two["ranks_used"] == 2
     assert two["cost"] == pytest.approx(one.cost, rel=3e-4)
     assert f"optimality: {one.summary['optimality']}" in output.split("Converged")[1].splitlines()[0]
+
+
+def test_convex_problem_whose_steps_miss_the_motion_is_not_called_global():
+    found = solve(TRACKING)
+    assert found.summary["optimality"] != "global"
+    assert any("the time steps do not resolve the motion" in text for text in found.summary["warnings"])
 
 
 @pytest.mark.parametrize(

@@ -49,9 +49,9 @@ class Toy:
         return self.value(end) - self.value(start) if self.value else self.slope((start + end) / 2) @ (end - start)
 
 
-def run(solver, objective, start, gap=1e-10, most=200):
+def run(solver, objective, start, gap=1e-10, most=200, is_disposable=False):
     """The last state, and the count of steps."""
-    state = State(objective, objective.evaluate(np.array(start, float)))
+    state = State(objective, objective.evaluate(np.array(start, float)), is_disposable=is_disposable)
     for steps in range(most):
         state = solver.assess(state)
         if state.plan.gap <= gap:
@@ -124,6 +124,15 @@ def test_solver_leaves_the_state_that_it_was_given_as_it_is():
     state = solver.step(run(solver, toy, np.zeros(8), gap=5)[0])
     first, second = (solver.step(solver.assess(state)) for _ in range(2))
     assert np.array_equal(first.point.control, second.point.control) and len(first.pairs) == 2
+
+
+@given(st.integers(0, 1000), st.sampled_from([Minimiser(Lbfgs(), 3), RootFinder(Anderson(), 8)]))
+def test_writing_over_a_disposable_state_changes_no_iterate(seed, solver):
+    toy = quadratic(seed, condition=5)[0]
+    (kept, steps), (dropped, as_many) = (
+        run(solver, toy, np.zeros(8), 1e-7, is_disposable=own) for own in (False, True)
+    )
+    assert np.array_equal(kept.point.control, dropped.point.control) and steps == as_many > 3
 
 
 def test_minimiser_stalls_on_a_wrong_gradient():
