@@ -119,7 +119,11 @@ TABLES: dict[str, tuple[Key, ...]] = {
     ),
     "solver": (
         Key("method", '`"conservative"` or `"paper"`', '`"conservative"`'),
-        Key("tolerance", "the distance of J from its minimum on this grid, as a share of the effort", "`1e-4`"),
+        Key(
+            "tolerance",
+            "the distance of J from its minimum on this grid, as a share of the effort",
+            "`1e-4`; up to `1e-3` with `accuracy`",
+        ),
         Key("max_iterations", "over all levels and resumptions", "`500`"),
         Key("accuracy", "refine until `cost_error` is within this share of J; or a table of any figures", "none"),
         Key("levels", "the most grids from coarse to fine; 1 gives no error bar", '`"auto"`'),
