@@ -16,7 +16,7 @@ from mfpetsc.space.level import DiscretePopulation
 _SAMPLED_STEPS = 8
 UPWINDING, _NO_NOISE = 2, 100
 """The cell Péclet number from which a move is upwinded, and the most that one cell counts for."""
-MOST_MOVED = 0.4
+_MOST_MOVED = 0.4
 """The share of the mass that may change its place in one step."""
 _OVERFILLED = 1.1
 """The multiple of a jam density that the frozen density explains."""
@@ -51,21 +51,16 @@ def peclet_number(chain: Chain, flow: Flow) -> float:
     return float((weighted / (total + 1e-300)).max())
 
 
-def moved_share(chain: Chain, density: Array) -> float:
-    """The most of a population's mass that changes its place in one step."""
-    level = chain.level
-    most = np.max([level.integrate_each(own) for own in density], axis=0) if chain.problem.is_open else 0.0
-    changes = [level.integrate_each(np.abs(density[k + 1] - density[k])) for k in range(len(density) - 1)]
-    return float((changes / (2 * np.maximum(level.masses, most))).max())
-
-
 def _unresolved_motion(chain: Chain, flow: Flow) -> Iterator[str]:
+    level, density = chain.level, flow.density
     if (peclet := peclet_number(chain, flow)) > UPWINDING:
         yield (
             f"the grid does not resolve the diffusion (cell Péclet number {peclet:.3g}), so it smears the density "
             "more than sigma does. Raise domain.points"
         )
-    if (moved := moved_share(chain, flow.density)) > MOST_MOVED:
+    most = np.max([level.integrate_each(own) for own in density], axis=0) if chain.problem.is_open else 0.0
+    changes = [level.integrate_each(np.abs(density[k + 1] - density[k])) for k in range(len(density) - 1)]
+    if (moved := (changes / (2 * np.maximum(level.masses, most))).max()) > _MOST_MOVED:
         yield (
             f"the time steps do not resolve the motion: {moved:.0%} of the mass moves in one. "
             "Raise time.steps, or time.grading if it happens at the start"

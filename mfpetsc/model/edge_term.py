@@ -164,9 +164,7 @@ class _Congested(_Shared):
             beyond = {name: grid.ahead(np.asarray(values), self._axis) for name, values in own.items()}
             seen, values, peak, jam = [shared | own, shared | beyond], np.empty((2, *grid.shape)), {}, None
             values[0], values[1] = (self.component(frozen.time, side) for side in seen)
-            if diagram and (
-                not diagram.is_fixed or max(np.asarray(side["rho"]).max() for side in seen) > diagram.onset
-            ):
+            if diagram and (not diagram.is_fixed or max(np.max(side["rho"]) for side in seen) > diagram.onset):
                 peak = shared | self._alone | {"rho": diagram.critical}
                 jam = np.array([side["rho"] for side in seen]), self._at_peak(frozen.time, peak)
             self._last_sides = _Sides(frozen, seen, values, peak, jam)
@@ -176,7 +174,7 @@ class _Congested(_Shared):
         assert coefficients.congestion is not None
         super().add(frozen, coefficients)
         sides, (ahead, behind) = self._sides(frozen), coefficients.congestion[self._axis]
-        planes = np.empty((2, 1 + bool(sides.jam), *self._grid.shape))
+        planes = np.zeros((2, 1 + bool(self._diagram), *self._grid.shape))
         np.subtract(sides.values, self._means(frozen).value, out=planes[:, 0])
         if sides.jam and self._diagram:
             self._diagram.add_jams(planes, sides.values, *sides.jam)
