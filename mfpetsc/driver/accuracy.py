@@ -16,7 +16,6 @@ from mfpetsc.problem import limits
 from mfpetsc.problem.definition.figures import COST, FIELDS
 from mfpetsc.problem.definition.schema import Specification
 from mfpetsc.results.archive import Archive
-from mfpetsc.results.summary import Summary
 
 _Scheme = TypeVar("_Scheme", bound=Scheme)
 Attempt = Callable[[Session[_Scheme], _Scheme, Outcome], Outcome]
@@ -26,9 +25,13 @@ _PATIENCE = 3
 _OF_SQUARE, _TIGHTEST = 0.5, 1e-7
 
 
-def is_met(problem: Specification, done: Summary) -> bool:
-    """Whether a stored result is as accurate as the problem asks."""
-    for name, accuracy in problem.solver.accuracy.items():
+def is_met(problem: Task, archive: Archive) -> bool:
+    """Whether a stored result is as accurate as the problem asks. No default tolerance undoes a refinement."""
+    own, done = problem.specification, archive.summary
+    is_refined = archive.mesh.size > own.mesh.size or (not own.is_stationary and len(archive.times) > len(own.times))
+    if done.tolerance > problem.tolerance and (not is_refined or "tolerance" in problem.tables.get("solver", {})):
+        return False
+    for name, accuracy in own.solver.accuracy.items():
         value, error = done.figure(name)
         if error is None or error > allowed(name, accuracy, value or 0.0):
             return False

@@ -67,11 +67,7 @@ def run(problem: Task, team: Team, observer: Observer, output: Output, resume: b
         folder = stack.enter_context(Folder(output.folder, team))
         checkpoint = _stored(stack, folder, problem, output.force) if resume else None
         if checkpoint and (done := checkpoint.notes.summary):
-            if (
-                done.status == "converged"
-                and done.tolerance <= problem.tolerance
-                and is_met(problem.specification, done)
-            ):
+            if done.status == "converged" and is_met(problem, checkpoint):
                 observer.note(f"{folder.path} holds the converged result already; --force computes it again.")
                 if not folder.has("overview.pdf"):
                     _draw(folder, output)
