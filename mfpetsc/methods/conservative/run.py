@@ -254,7 +254,8 @@ class _Run(Owner):
         level, fine = self._build(progress.level - 1)
         with fine.building() if level else nullcontext():
             start = self._carry(search, fine, level) if search else Start(fine.initial_control(), self.start.precision)
-        if search and progress.level < COMPARED and search.gap <= _NEARLY_SOLVED * search.allows(search.flow):
+        allowed = max(search.enough, search.allows(search.flow)) if search else 0.0
+        if search and progress.level < COMPARED and search.gap <= _NEARLY_SOLVED * allowed:
             is_loose = search.goal.tolerance > self.settings.tolerance or search.gap > search.enough
             self.minima[progress.level] = Sample.of(self.scheme, search.flow, search.costs), search.error * is_loose
         progress.earlier = [*progress.earlier, progress.history] if search else []
