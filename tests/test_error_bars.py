@@ -227,7 +227,7 @@ def test_slightly_finer_grid_inherits_its_bar_only_if_that_suffices(family, seed
 def test_accuracy_that_substeps_miss_is_met_by_halving_them_on_the_same_grid(monkeypatch):
     bars, halve = [], run.with_halved_substeps
     monkeypatch.setattr(run, "with_halved_substeps", lambda search, bar: bars.append(bar) or halve(search, bar))
-    settings = {"domain.points": 401, "time.steps": 60}
+    settings = {"domain.points": 401, "time.steps": 60, "solver.tolerance": 1e-4}
     first = solve("crowd", settings)
     found = solve("crowd", settings | {"solver.accuracy": (first.cost_error - bars[0].substeps / 3) / first.cost})
     assert found.density.shape == first.density.shape and found.cost_error < first.cost_error

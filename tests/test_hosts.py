@@ -69,9 +69,7 @@ def launch(counts, *words):
 
 @pytest.mark.exhaustive
 def test_run_on_two_hosts_survives_the_loss_of_one_and_resumes_on_fewer_ranks(hosts):
-    probe = (
-        "from mpi4py import MPI; w = MPI.COMM_WORLD; print(w.size, w.Split_type(MPI.COMM_TYPE_SHARED).size, end=';')"
-    )
+    probe = "from mpi4py import MPI; w = MPI.COMM_WORLD; print(f'{w.size} {w.Split_type(MPI.COMM_TYPE_SHARED).size};')"
     assert finish(launch((1, 1), "-c", probe)).count("2 1") == 2
     words = ("-m", "mfpetsc", "run", "evacuation-2d", *sets(CASE | {"solver.distribute": "all"}), "--out", "out")
     process = launch((1, 2), *words, "--checkpoint-interval", 0, "--no-plots")

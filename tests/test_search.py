@@ -72,10 +72,10 @@ def test_two_ranks_find_the_same_valley(tables):
     assert f"optimality: {one.summary['optimality']}" in output.split("Converged")[1].splitlines()[0]
 
 
-def test_convex_problem_whose_steps_miss_the_motion_is_not_called_global():
-    found = solve(TRACKING)
-    assert found.summary["optimality"] != "global"
-    assert any("the time steps do not resolve the motion" in text for text in found.summary["warnings"])
+def test_valleys_that_long_steps_make_are_within_the_bar_and_warned_of():
+    one, other = solve(TRACKING), solve(TRACKING, {"control.initial": 0.1})
+    assert abs(one.cost - other.cost) <= min(one.cost_error, other.cost_error)
+    assert any("the time steps do not resolve the motion" in text for text in one.summary["warnings"])
 
 
 @pytest.mark.parametrize(
@@ -127,7 +127,7 @@ def test_last_step_goes_into_the_result(bounds, monkeypatch):
 
 def test_short_history_of_a_large_grid_reaches_the_same_minimum(monkeypatch):
     whole = solve("crowd", SMALL)
-    monkeypatch.setattr("mfpetsc.driver.budget._HISTORY_VALUES", 0)
+    monkeypatch.setattr("mfpetsc.driver.budget._HISTORY_VALUES", (0, 0))
     short = solve("crowd", SMALL)
     assert short.status == "converged" and short.cost_history != whole.cost_history
     assert short.cost == pytest.approx(whole.cost, rel=1e-4)

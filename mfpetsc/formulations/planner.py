@@ -6,7 +6,6 @@ from dataclasses import replace
 from mfpetsc.arrays import Array
 from mfpetsc.driver.session import Outcome
 from mfpetsc.equations.conservative import Conservative
-from mfpetsc.equations.diagnostics import MOST_MOVED, moved_share
 from mfpetsc.equations.hjb import Response
 from mfpetsc.equations.waves import smooth_control
 from mfpetsc.errors import BreakdownError
@@ -47,13 +46,9 @@ class Planner(Formulation):
         return f"{hint}Raise time.steps, loosen solver.tolerance, or test J with 'check'"
 
     def certify(self, outcome: Outcome, objective: ReducedCost, response: Response | None, residual: float) -> Outcome:
-        """J is convex in the flux, but not in a control that stays the same while most of the mass passes."""
         if outcome.status != "converged":
             return outcome
-        scheme = objective.scheme
-        is_global = (
-            scheme.system.is_convex and response and moved_share(scheme, outcome.trajectory.density) <= MOST_MOVED
-        )
+        is_global = objective.scheme.system.is_convex and response
         return replace(outcome, optimality="global" if is_global else "local")
 
     def explore(self, search: Search, is_fresh: bool) -> str:

@@ -121,8 +121,8 @@ TABLES: dict[str, tuple[Key, ...]] = {
         Key("method", '`"conservative"` or `"paper"`', '`"conservative"`'),
         Key(
             "tolerance",
-            "the distance of J from its minimum on this grid, as a share of the effort",
-            "`1e-4`; up to `1e-3` with `accuracy`",
+            "the distance of J from its minimum on this grid, as a share of the effort; `accuracy` may loosen it",
+            "`1e-4`",
         ),
         Key("max_iterations", "over all levels and resumptions", "`500`"),
         Key("accuracy", "refine until `cost_error` is within this share of J; or a table of any figures", "none"),
