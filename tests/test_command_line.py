@@ -131,6 +131,11 @@ def test_petsc_options_reach_the_solvers_and_a_misspelt_one_is_reported():
     assert all(f": {stage}" in output for stage in ("forward", "backward", "update"))
 
 
+def test_options_of_newtons_systems_reach_them():
+    grid = ("--set", "domain.points=60", "--set", "time.steps=12")
+    assert "newton_ solve converged" in cli("run", "mass-transfer", *grid, "--no-plots", "-newton_ksp_converged_reason")
+
+
 def test_other_mfn_type_gives_the_same_cost():
     cli("run", *QUICK, "-mfn_type", "expokit")
     assert summary("results/crowd")["cost"] == pytest.approx(solve("crowd", SMALL).cost, rel=1e-5)

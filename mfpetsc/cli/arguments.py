@@ -135,7 +135,7 @@ def build_parser() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.Argum
 _PETSC_FAMILIES = (
     "mfn fn bv st ksp pc mat matstash vec vecscatter sf is dm da log malloc memory options info help version "
     "history fp on start stop debugger error checkstack check objects viewer draw display no build device "
-    "petsc slepc skip show mpi blas omp random use"
+    "petsc slepc skip show mpi blas omp random use newton"
 )
 
 
