@@ -135,6 +135,16 @@ def test_writing_over_a_disposable_state_changes_no_iterate(seed, solver):
     assert np.array_equal(kept.point.control, dropped.point.control) and steps == as_many > 3
 
 
+@given(st.integers(0, 1000))
+def test_step_in_the_room_of_a_single_pair_is_that_of_the_recursion(seed):
+    direction, change, response = np.random.default_rng(seed).normal(size=(3, 8)).astype(np.float32)
+    gradient = Gradient(direction, np.linspace(0.5, 2, 8, dtype=np.float32))
+    step, plain = Lbfgs()(gradient, [(change, response)], Team())
+    spent, as_plain = Lbfgs(spends=True)(gradient, [(change, response)], Team())
+    assert spent is response and as_plain == pytest.approx(plain)
+    assert spent == pytest.approx(step, abs=1e-4 * abs(step).max())
+
+
 def test_minimiser_stalls_on_a_wrong_gradient():
     with pytest.raises(StallError):
         run(Minimiser(Lbfgs(), 3), Toy(lambda x: x @ x, lambda x: -x), [1.0])

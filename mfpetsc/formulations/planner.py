@@ -34,7 +34,7 @@ class Planner(Formulation):
         return ReducedCost(scheme, start.precision, scheme.schedule, prices=start.prices)
 
     def solver(self, memory: int) -> Solver:
-        return Minimiser(Lbfgs(), memory)
+        return Minimiser(Lbfgs(spends=memory == 1), memory)
 
     def goal(self, scheme: Conservative, tolerance: float, last: int) -> Goal:
         return Goal(tolerance, last, is_stationary=len(scheme.models) == 1 and not scheme.problem.prices)

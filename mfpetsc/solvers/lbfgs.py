@@ -4,7 +4,7 @@ The pairs are (Δa, ΔN), and every product takes the present weight. On ∂J/�
 where the weight is small.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,11 +15,15 @@ from mfpetsc.parallel.team import Team
 from mfpetsc.solvers.objective import Gradient
 from mfpetsc.solvers.state import Pair
 
+_Products = Callable[[Sequence[tuple[Array, Array]]], Array]
+
 
 @dataclass(frozen=True)
 class Lbfgs:
     least_cosine: float = 1e-3
     """A pair whose two changes are nearer to orthogonal has doubtful curvature, and is passed over."""
+    spends: bool = False
+    """Whether a single pair serves only once, so that the step may take its room."""
 
     def __call__(self, gradient: Gradient, pairs: Sequence[Pair], team: Team) -> tuple[Array, float]:
         """The two-loop recursion. Its first matrix is the preconditioner or the scalar θ, which it gives too.
@@ -31,6 +35,8 @@ class Lbfgs:
         def products(factors: Sequence[tuple[Array, Array]]) -> Array:
             return team.sum(np.array(loops.weighted_products(gradient.weight, factors)))
 
+        if self.spends and len(pairs) == 1 and not gradient.precondition:
+            return self._in_place(gradient.direction, *pairs[0], products)
         step, count = gradient.direction.copy(), len(pairs)
         changes, responses = [change for change, _ in pairs], [response for _, response in pairs]
         rows, columns = np.triu_indices(count)
@@ -59,6 +65,20 @@ class Lbfgs:
         missed = curvatures.diagonal() * firsts - products([(response, step) for response in responses])
         loops.add_scaled(step, _back_substituted(curvatures.T[::-1, ::-1], missed[::-1])[::-1], changes)
         return step, plain
+
+    def _in_place(self, direction: Array, change: Array, response: Array, products: _Products) -> tuple[Array, float]:
+        """The same recursion for one pair, written over its `response`."""
+        curvature, change_size, response_size, along, across = products(
+            [(change, response), (change, change), (response, response), (change, direction), (response, direction)]
+        )
+        if not curvature > self.least_cosine * np.sqrt(change_size * response_size):
+            response[...] = direction
+            return response, 1.0
+        plain, first = min(1.0, float(curvature / response_size)), along / curvature
+        response *= np.float32(-plain * first)
+        second = first - plain * (across - first * response_size) / curvature
+        loops.add_scaled(response, np.array([plain, second]), [direction, change])
+        return response, plain
 
 
 def _back_substituted(upper: Array, right: Array) -> Array:

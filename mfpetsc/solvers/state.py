@@ -53,9 +53,9 @@ class State(Generic[Point]):
             objective or self.objective, point, self.pairs, violations=self.violations, is_disposable=self.is_disposable
         )
 
-    def stepped(self, step: Array, length: float = 1.0) -> Array:
+    def stepped(self, step: Array, length: float = 1.0, out: Array | None = None) -> Array:
         """The control less a multiple of a step, within the bounds."""
-        control = np.multiply(step, -length, dtype=np.float32)
+        control = np.multiply(step, -length, out, dtype=np.float32)
         control += self.point.control
         if self.plan and self.plan.gradient.confine:
             return self.plan.gradient.confine(control, length * self.plan.plain)

@@ -30,7 +30,9 @@ def last_step(search: Search) -> Array | None:
     if search.is_spent or search.assess() > search.enough:
         return None
     assert search.state.plan
-    return search.state.stepped(search.state.plan.step)
+    control = search.state.stepped(search.state.plan.step, out=search.state.plan.step)
+    search.move(search.flow)  # Its plan is written over.
+    return control
 
 
 def fill_vacuum(search: Search, response: Response, stepped: Array | None) -> None:
