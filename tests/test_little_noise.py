@@ -7,6 +7,7 @@ from exact import bridge, transport
 from support import cli, sets, simulate, solve, summary, write_problem
 
 from mfpetsc.equations import elliptic
+from mfpetsc.formulations import newton
 from mfpetsc.formulations.formulation import Formulation
 
 CROWDING = closed_forms.parabola([67], 12)[0]
@@ -104,6 +105,17 @@ def test_tracking_converges_with_cheap_control_or_little_noise(change):
     assert (coarse.status, fine.status) == ("converged", "converged")
     assert fine.summary["iterations"] <= 150
     assert abs(coarse.cost - fine.cost) <= coarse.cost_error <= 0.05 * fine.cost
+
+
+def test_newtons_controls_stay_moderate_where_there_is_no_mass(monkeypatch):
+    """Too little mass for the target leaves wide regions empty. The answer's own controls stay under 100."""
+    largest, shot = [], newton._Shooting.shot
+    monkeypatch.setattr(
+        newton._Shooting, "shot", lambda own, *given: largest.append(abs(given[0]).max()) or shot(own, *given)
+    )
+    changes = {"model.interaction": "exp(-5 * r)", "model.normalize": False, "domain.points": 126, "time.steps": 25}
+    assert solve("mass-transfer", changes).status == "converged"
+    assert max(largest) < 1000
 
 
 def test_bounds_hold_in_a_crowding_game():

@@ -33,6 +33,9 @@ _BEST_GAIN = 0.1
 """A step is trusted to cut the size as the last one did, but by no more than this factor. A first one usually does."""
 _REFUSALS = 3
 """If so many ever closer answers are no better than the search's own control, the answer is a saddle."""
+_LIMITS = 5
+"""A correction may change a control by this multiple of what a descent's step may. Where there is no mass it has no
+weight, and would grow until the actions take minutes."""
 _TRY_EVERY = 10
 """Iterations between two trials of the control, which keep what has been gained."""
 
@@ -87,6 +90,7 @@ class _Linearised:
         if objective.bounds is not None:
             direction = control - objective.scheme.within_bounds(control - direction)
         found = self.jacobian(direction, point.density.missed, missed)
+        found[0].clip(-_LIMITS * point.gradient.limit, _LIMITS * point.gradient.limit, out=found[0])
         return (unknowns - _pack(*self.shooting.admissible(unknowns)) - _pack(*found)).astype(np.float32)
 
     def is_stale(self, point: Shot) -> bool:
