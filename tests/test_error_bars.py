@@ -157,6 +157,13 @@ def test_error_that_coarser_meshes_share_enters_the_bar(domain, sigma, finer):
     assert found["cost_error"] / 5 < abs(found["cost"] - better["cost"]) < 2 * found["cost_error"]
 
 
+@pytest.mark.parametrize(("seed", "points"), [(27006, 159), (27006, 271), (27009, 131), (27009, 201)])
+def test_ridge_of_the_drift_that_only_coarser_meshes_lose_enters_the_bar(seed, points):
+    tables, reference = families.draw(families.narrow, seed)
+    found = solve(tables, {"domain.points": points})
+    assert found.cost_error / 5 < abs(found.cost - reference()[0]) < 2 * found.cost_error
+
+
 def test_simulate_has_an_error_bar_that_holds():
     tables = Linear(((-3, 3),), 1, 0.4, 1, "exp(-(x - 1)**2 / 0.08)", terminal="x**2").tables([241], 8)
     found = simulated(tables | {"control": {"initial": "-2 * t * x"}}, "--set", "cost.gamma=1e-12")

@@ -16,6 +16,7 @@ from mfpetsc.geometry.survey import Geometry
 from mfpetsc.problem.definition.scope import Scope
 from mfpetsc.problem.expressions.structure import parts_in
 from mfpetsc.problem.expressions.terms import Term
+from mfpetsc.problem.mesh import Mesh
 
 _INSTANTS = np.array([0.031, 0.277, 0.519, 0.743, 0.987])
 """The shares of the horizon at which a term is searched, to see whether its rough cells move."""
@@ -62,6 +63,19 @@ class Sites:
             with suppress(ComputationError):  # A callable may work at the grid's own points alone.
                 return find_roughness(self._function(term, time), mesh, self.box, effort)
         return self._smooth
+
+    def is_narrow_on(self, mesh: Mesh, term: Term) -> bool:
+        """Whether a coarser mesh has a narrow cell in this block's share of it."""
+        problem, counts = self.scope.problem, zip(self.geometry.mesh.points[::-1], mesh.points[::-1], strict=True)
+        box = tuple(
+            slice(part.start * few // many, -(-part.stop * few // many))
+            for part, (many, few) in zip(self.box, counts, strict=True)
+        )
+        if can_be_rough(problem, term.names, mesh) and not is_quadratic(problem, term, mesh):
+            with suppress(ComputationError):
+                times = problem.horizon * _INSTANTS if "t" in term.names else [0.0]
+                return any(find_roughness(self._function(term, t), mesh, box, 0.2).at(None)[1].any() for t in times)
+        return False
 
     @property
     def _smooth(self) -> Roughness:

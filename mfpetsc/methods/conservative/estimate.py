@@ -20,7 +20,7 @@ from mfpetsc.equations.flow import Flow
 from mfpetsc.equations.fokker_planck import TIGHT
 from mfpetsc.errors import BreakdownError, InputError
 from mfpetsc.geometry.survey import Geometry, lay_out, stands_in
-from mfpetsc.methods.conservative.levels import Stage, coarser, halved, resampled
+from mfpetsc.methods.conservative.levels import COMPARED, Stage, coarser, halved, resampled
 from mfpetsc.methods.conservative.richardson import (
     CORNERED,
     KINKED,
@@ -57,7 +57,7 @@ _UNSEEN_ORDER = 1.5
 """At which their error is taken to fall, where no three meshes show the order."""
 _FINER = (2, 4, 8, 16, 32, 64)
 _FINER_SEAMS, _FINER_GAPS = 4, 4
-"""The least of these factors that resolves a jump in σ, and one that is taken to resolve any gap."""
+"""The least of these factors that resolves a jump in σ or a thin drift, and one that is taken to resolve any gap."""
 _LEFT_BEYOND = 1.5
 """A finer mesh that resolves a detail removes two thirds of the error, or more."""
 _SPACE_MATTERS, _TIME_MATTERS, _GAP_MATTERS = 1e-4, 1e-3, 0.01
@@ -228,6 +228,7 @@ class Estimate:
         level = self._finest.level
         narrow = level.narrow_terms()
         has_seams = level.is_rough([sigma for own in self._problem.populations for sigma in own.sigma])
+        has_seams = has_seams or self._has_thin_drift()
         if error is not None and not (narrow or has_seams or own.is_cramped):
             return error
         self._has_details = True
@@ -240,6 +241,12 @@ class Estimate:
         elif own.is_cramped and lost is not None and lost[0] > max(_GAP_MATTERS * abs(self._cost), own_error):
             self._doubts.append("a gap in domain.obstacle, or an exit, is only a cell or two wide. Raise domain.points")
         return _largest_of([error, lost])
+
+    def _has_thin_drift(self) -> bool:
+        """Whether the coarser meshes lose a peak of a drift. It acts exponentially, so they can then agree by chance."""
+        sites, drifts = self._finest.level.points, [term for own in self._problem.populations for term in own.drift]
+        is_lost = any(sites.is_narrow_on(other.mesh, term) for other in self._geometries[1:COMPARED] for term in drifts)
+        return bool(self._finest.team.max(float(is_lost)))
 
     def _askew(self, share: float, error: Array, order: float) -> Array:
         """Nested meshes can agree by chance: if there are only two, or if a wall lies alike in their cells."""
