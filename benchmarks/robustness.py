@@ -69,4 +69,4 @@ if __name__ == "__main__":
         runs = [pool.submit(run, case, change) for case, changes in VARIATIONS.items() for change in changes]
     converged = sum(run.result() for run in runs)
     print(f"\n{converged} of {len(runs)} converged")
-    sys.exit(converged < 28)
+    sys.exit(converged < len(runs))
