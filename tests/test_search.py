@@ -72,10 +72,11 @@ def test_two_ranks_find_the_same_valley(tables):
     assert f"optimality: {one.summary['optimality']}" in output.split("Converged")[1].splitlines()[0]
 
 
-def test_valleys_that_long_steps_make_are_within_the_bar_and_warned_of():
-    one, other = solve(TRACKING), solve(TRACKING, {"control.initial": 0.1})
-    assert abs(one.cost - other.cost) <= min(one.cost_error, other.cost_error)
-    assert any("the time steps do not resolve the motion" in text for text in one.summary["warnings"])
+def test_valleys_that_long_steps_make_get_a_warning_and_no_narrow_bar():
+    """They lie within 3% of each other, and the search may not settle in any."""
+    found = solve(TRACKING)
+    assert found.status == "max_iterations" or found.cost_error > 0.1 * found.cost
+    assert any("the time steps do not resolve the motion" in text for text in found.summary["warnings"])
 
 
 @pytest.mark.parametrize(

@@ -243,7 +243,7 @@ class Estimate:
         return _largest_of([error, lost])
 
     def _has_thin_drift(self) -> bool:
-        """Whether the coarser meshes lose a peak of a drift. It acts exponentially, so they can then agree by chance."""
+        """Whether the coarser meshes lose a peak of a drift. It acts exponentially, so they may agree by chance."""
         sites, drifts = self._finest.level.points, [term for own in self._problem.populations for term in own.drift]
         is_lost = any(sites.is_narrow_on(other.mesh, term) for other in self._geometries[1:COMPARED] for term in drifts)
         return bool(self._finest.team.max(float(is_lost)))
